@@ -1,0 +1,141 @@
+"""From a description to a graph: resolves names, and applies training or evaluation mode."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from spiking.backend.builder import call
+from spiking.backend.description import UPDATED, Callback, Description, UpdatedRead
+from spiking.backend.errors import GraphError
+from spiking.backend.graph import Carry, Graph, Node, substitute
+from spiking.backend.symbol import Symbol, owned_by
+
+
+def lower(description: Description, *, training: bool) -> Graph:
+    """The graph of one step.
+
+    In evaluation mode nothing writes a parameter or buffer, and learners' callbacks are left out.
+    """
+    declared = description.declared
+    written = {name: _writes(description, name, training) for name in declared}
+    values = {**description.temporaries, **{name: w[-1] for name, w in written.items() if w}}
+    effects = [n for n in description.calls if training or n.owner not in description.learners]
+    for callback in description.callbacks:
+        if training or callback.owner not in description.learners:
+            effects.append(_end_of_step(description, callback, values, training))
+
+    standing_for = {
+        read.node: _resolve(read, description, written) for read in description.updated_reads
+    }
+    initial = {name: _initial(description, name) for name in declared}
+    carried = [name for name in declared if name in values]
+    for name in declared.keys() - values.keys():
+        values[name] = standing_for[declared[name].read] = initial[name]
+    new = substitute([*values.values(), *effects, *initial.values()], standing_for)
+    at_start = substitute(
+        [new[initial[name]] for name in carried],
+        {declared[name].read: initial[name] for name in carried if declared[name].fetch},
+    )
+
+    # A variable whose old value nothing reads need not be carried, or even computed.
+    read = set(new.values())
+    carries = {
+        name: Carry(name, each.read, new[values[name]], at_start[new[initial[name]]], each.delay)
+        for name in carried
+        if (each := declared[name]).read in read or each.fetch or each.per_run
+    }
+    return Graph(
+        values={name: new[node] for name, node in values.items()},
+        carries=carries,
+        kept=tuple(n for n in carries if training or declared[n].owner not in description.learners),
+        effects=tuple(new[node] for node in effects),
+        tensors={name: each.fetch for name, each in declared.items() if each.fetch},
+        periodic=tuple(description.periodic) if training else (),
+    )
+
+
+def _writes(description: Description, name: str, training: bool) -> list[Node]:
+    declaration = description.declared[name]
+    if declaration.fetch and not training:
+        return []
+    return [_stored(description, name, *write) for write in declaration.writes]
+
+
+def _stored(description: Description, name: str, node: Node, owner: str) -> Node:
+    """What a variable holds after a write. Learning is outside autograd, and respects masks."""
+    declaration = description.declared[name]
+    value = Symbol(node)
+    with owned_by(owner):
+        if declaration.mask:
+            value = value.where(Symbol(declaration.mask), Symbol(declaration.read))
+        if declaration.fetch or owner in description.learners:
+            value = value.detach()
+    return value.node
+
+
+def _resolve(read: UpdatedRead, description: Description, written: dict[str, list[Node]]) -> Node:
+    """One who goes on to write the variable reads the write before; all others read the last."""
+    declaration = description.declared[read.name]
+    if not declaration.writes:
+        raise GraphError(
+            f"{read.node.owner!r} reads '{read.name}{UPDATED}', but no operation writes "
+            f"{read.name!r}; write it, or read it by its plain name"
+        )
+    if not written[read.name]:
+        return declaration.read
+    chained = any(w.owner == read.node.owner for w in declaration.writes[read.position :])
+    return written[read.name][read.position - 1 if chained else -1]
+
+
+def _initial(description: Description, name: str) -> Node:
+    """The starting value. A tensor that the graph learns takes no gradient, in either mode."""
+    declaration = description.declared[name]
+    if declaration.fetch and (declaration.writes or is_given_to_callback(description, name)):
+        return Symbol(declaration.initial).detach().node
+    return declaration.initial
+
+
+def is_given_to_callback(description: Description, name: str) -> bool:
+    """Whether a function at the end of the step may change the variable in place."""
+    return any({name, name + UPDATED} & set(each.inputs) for each in description.callbacks)
+
+
+def _end_of_step(
+    description: Description, callback: Callback, values: dict[str, Node], training: bool
+) -> Node:
+    """Make a function that works in place into a call that returns its inputs, changed."""
+    declared = description.declared
+    inputs = [x.removesuffix(UPDATED) if isinstance(x, str) else x for x in callback.inputs]
+    names = list(dict.fromkeys(x for x in inputs if isinstance(x, str)))
+    operands = [Symbol(values.get(name) or declared[name].read) for name in names]
+    homes = [declared[name].fetch if training and name in declared else None for name in names]
+    learner = callback.owner in description.learners
+
+    def function(*tensors: Tensor) -> Sequence[Tensor]:
+        given = dict(zip(names, map(_to_change, tensors, homes), strict=True))
+        arguments: list[Any] = [given[x] if isinstance(x, str) else x for x in inputs]
+        callback.function(*arguments)
+        return [
+            x.detach().clone() if home else x for x, home in zip(given.values(), homes, strict=True)
+        ]
+
+    label = getattr(callback.function, "__name__", callback.function)
+    with owned_by(callback.owner):
+        node, results = call(
+            function,
+            [x.detach() if learner else x for x in operands],
+            {name: x.shape for name, x in zip(names, operands, strict=True)},
+            f"the standalone function {label!r} is called once a step",
+        )
+    for name, result in results.items():
+        if name not in declared:
+            values[name] = result.node
+        elif training or not declared[name].fetch:
+            values[name] = _stored(description, name, result.node, callback.owner)
+    return node
+
+
+def _to_change(value: Tensor, home: Callable[[], Tensor] | None) -> Tensor:
+    """A parameter or buffer itself, brought up to date; a copy of anything else."""
+    return home().detach().copy_(value.detach()) if home else value.clone()

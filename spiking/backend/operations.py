@@ -1,0 +1,261 @@
+"""The table of operations: each one's meaning, kernel form, derivative and shape rule."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.backend.errors import GraphError
+from spiking.backend.graph import Form, Operation
+from spiking.backend.shapes import BATCH, Shape, concrete, per_sample, sample_shape, sample_size
+
+
+def heaviside(x: Tensor) -> Tensor:
+    """`x >= 0` in the dtype of x. A NaN stays a NaN, so that it cannot pass for silence."""
+    return torch.where(x.isnan(), x.detach(), (x >= 0).to(x.dtype))
+
+
+def _share(g: Any, wins: Any, loses: Any) -> tuple[Any, Any]:
+    """The gradients of a maximum or minimum of two, which share it where they tie."""
+    first = g.where(wins, (0.5 * g).where(~loses, 0))
+    return first, g - first
+
+
+def _clamp(name: str, kernel: str, beyond: Callable[[Any, Any], Any]) -> Operation:
+    """A bound on x, which takes the gradient where x is beyond it."""
+    return Operation(
+        name,
+        lambda x, bound: torch.where(beyond(x, bound) | bound.isnan(), bound, x),
+        kernel,
+        lambda g, y, x, bound: (g.where(~beyond(x, bound), 0), g.where(beyond(x, bound), 0)),
+    )
+
+
+def _power_derivative(g: Any, y: Any, x: Any, p: Any) -> tuple[Any, Any]:
+    return (g * p * x ** (p - 1)).where(p != 0, 0), (g * y * x.log()).where((x != 0) | (p < 0), 0)
+
+
+def _reshape_shape(x: Shape, *, shape: Shape) -> Shape:
+    if per_sample(x) != per_sample(shape) or sample_size(x) != sample_size(shape):
+        raise GraphError(f"{x} cannot be reshaped to {shape}")
+    return shape
+
+
+def _reduction_shape(x: Shape, *, axes: tuple[int, ...] = (-1,)) -> Shape:
+    if not all(-len(sample_shape(x)) <= axis < 0 for axis in axes):
+        raise GraphError(f"{x} has no axes {axes} to reduce; 'batch_sum' sums over the batch")
+    return tuple(1 if axis in axes else x[axis] for axis in range(-len(x), 0))
+
+
+def _batch_sum_shape(x: Shape) -> Shape:
+    if not per_sample(x):
+        raise GraphError(f"{x} has no batch axis to sum over")
+    return x[1:]
+
+
+def _product_shape(x: Shape, w: Shape, inner: int) -> Shape:
+    if len(w) != 2 or per_sample(w) or not x or x[-1] != w[inner]:
+        size = x[-1] if x else "n"
+        wanted = f"(any, {size})" if inner else f"({size}, any)"
+        raise GraphError(f"a value of shape {x} needs a matrix of shape {wanted}, not {w}")
+    return (*x[:-1], w[1 - inner])
+
+
+def _outer_shape(a: Shape, x: Shape) -> Shape:
+    if not (per_sample(a) and per_sample(x)):
+        raise GraphError(f"both operands must start with BATCH, but they are {a} and {x}")
+    return (sample_size(a), sample_size(x))
+
+
+def _shift_shape(history: Shape, x: Shape) -> Shape:
+    if len(history) != 3 or x != (BATCH, history[2]) or not per_sample(history):
+        raise GraphError(f"needs (BATCH, steps, n) and (BATCH, n), not {history} and {x}")
+    return history
+
+
+def _filter_shape(history: Shape, taps: Shape) -> Shape:
+    if len(history) != 3 or taps != (history[1],) or not per_sample(history):
+        raise GraphError(f"needs (BATCH, steps, n) and (steps,), not {history} and {taps}")
+    return (BATCH, history[2])
+
+
+def _rows(x: Tensor) -> Tensor:
+    return x.reshape(len(x), -1)
+
+
+_TABLE = [
+    # Arithmetic.
+    Operation("add", torch.add, "{0} + {1}", lambda g, y, a, b: (g, g)),
+    Operation("minus", torch.sub, "{0} - {1}", lambda g, y, a, b: (g, -g)),
+    Operation("var_mult", torch.mul, "{0} * {1}", lambda g, y, a, b: (g * b, g * a)),
+    Operation("div", torch.div, "{0} / {1}", lambda g, y, a, b: (g / b, -g * (a / b / b))),
+    Operation(
+        "var_linear",
+        lambda a, x, b: a * x + b,
+        "{0} * {1} + {2}",
+        lambda g, y, a, x, b: (g * x, g * a, g),
+    ),
+    Operation("neg", torch.neg, "-{0}", lambda g, y, x: (-g,)),
+    Operation("pow", torch.pow, "power({0}, {1})", _power_derivative),
+    # Functions.
+    Operation("abs", torch.abs, "absolute({0})", lambda g, y, x: (g * x.sign(),)),
+    Operation("sqrt", torch.sqrt, "sqrt({0})", lambda g, y, x: (g / (2 * y),)),
+    Operation("exp", torch.exp, "exp({0})", lambda g, y, x: (g * y,)),
+    Operation("expm1", torch.expm1, "expm1({0})", lambda g, y, x: (g * (y + 1),)),
+    Operation("log", torch.log, "log({0})", lambda g, y, x: (g / x,)),
+    Operation("log1p", torch.log1p, "log1p({0})", lambda g, y, x: (g / (x + 1),)),
+    Operation("sin", torch.sin, "sin({0})", lambda g, y, x: (g * x.cos(),)),
+    Operation("cos", torch.cos, "cos({0})", lambda g, y, x: (-g * x.sin(),)),
+    Operation("atan", torch.atan, "atan({0})", lambda g, y, x: (g / (1 + x * x),)),
+    Operation("tanh", torch.tanh, "tanh({0})", lambda g, y, x: (g * (1 - y * y),)),
+    Operation("sigmoid", torch.sigmoid, "1 / (1 + exp(-{0}))", lambda g, y, x: (g * (1 - y) * y,)),
+    Operation(
+        "erf",
+        torch.erf,
+        "erf({0})",
+        lambda g, y, x: (g * (2 / math.sqrt(math.pi)) * (-x * x).exp(),),
+    ),
+    # Choices.
+    Operation(
+        "where",
+        lambda condition, a, b: torch.where(condition != 0, a, b),
+        "where({0}, {1}, {2})",
+        lambda g, y, c, a, b: (None, g.where(c, 0), g.where(c == 0, 0)),
+    ),
+    Operation("relu", torch.relu, "maximum({0}, 0)", lambda g, y, x: (g.where(~(y <= 0), 0),)),
+    Operation(
+        "maximum", torch.maximum, "maximum({0}, {1})", lambda g, y, a, b: _share(g, a > b, a < b)
+    ),
+    Operation(
+        "minimum", torch.minimum, "minimum({0}, {1})", lambda g, y, a, b: _share(g, a < b, a > b)
+    ),
+    _clamp("clamp_min", "maximum({0}, {1})", lambda x, bound: x < bound),
+    _clamp("clamp_max", "minimum({0}, {1})", lambda x, bound: x > bound),
+    # Steps, through which no gradient flows. Comparisons give 1 or 0.
+    Operation("threshold", lambda v, level: heaviside(v - level), "heaviside({0} - {1})"),
+    Operation("greater", torch.gt, "{0} > {1}"),
+    Operation("greater_equal", torch.ge, "{0} >= {1}"),
+    Operation("equal", torch.eq, "{0} == {1}"),
+    Operation("not_equal", torch.ne, "{0} != {1}"),
+    Operation("sign", lambda x: x.detach().sign(), "({0} > 0) - ({0} < 0)"),
+    Operation("floor", lambda x: x.detach().floor(), "floor({0})"),
+    Operation("round", lambda x: x.detach().round(), "rint({0})"),
+    # A step whose gradient is a surrogate's. Further operands are the tensors that it refers to.
+    Operation(
+        "spike",
+        lambda x, *tensors, function, slope: function(x),
+        "heaviside({0})",
+        lambda g, y, x, *tensors, function, slope: (g * slope(x, *tensors), *[None] * len(tensors)),
+        shape=lambda x, *tensors, function, slope: x,
+    ),
+    # Views.
+    Operation("assign", lambda x: x, "{0}", lambda g, y, x: (g,), Form.VIEW),
+    Operation("detach", torch.detach, "{0}", None, Form.VIEW),
+    Operation(
+        "reshape",
+        lambda x, shape: x.reshape(concrete(shape, -1)),
+        "{0}",
+        lambda g, y, x, shape: (g.reshape(x.shape),),
+        Form.VIEW,
+        _reshape_shape,
+    ),
+    # Reductions. `sum` and `max` leave their axes (by default the last) in place, with size 1.
+    Operation(
+        "sum",
+        lambda x, axes=(-1,): x.sum(axes, keepdim=True),
+        "{0} + {1}",
+        lambda g, y, x, axes=(-1,): (g,),
+        Form.REDUCTION,
+        _reduction_shape,
+    ),
+    Operation(
+        "max",
+        lambda x, axes=(-1,): x.amax(axes, keepdim=True),
+        "maximum({0}, {1})",
+        lambda g, y, x, axes=(-1,): (g / (x == y).sum(axes, keepdim=True) * (x == y),),
+        Form.REDUCTION,
+        _reduction_shape,
+        identity=-math.inf,
+    ),
+    Operation(
+        "batch_sum",
+        lambda x: x.sum(0),
+        "{0} + {1}",
+        lambda g, y, x: (g,),
+        Form.REDUCTION,
+        _batch_sum_shape,
+    ),
+    # Products: x·w, x·wᵀ and aᵀ·x.
+    Operation(
+        "mat_mult",
+        torch.matmul,
+        "product",
+        lambda g, y, x, w: (g.apply("mat_mult_weight", w), x.apply("mat_mult_pre", g)),
+        Form.PRODUCT,
+        lambda x, w: _product_shape(x, w, 0),
+    ),
+    Operation(
+        "mat_mult_weight",
+        torch.nn.functional.linear,
+        "product",
+        lambda g, y, x, w: (g.apply("mat_mult", w), g.apply("mat_mult_pre", x)),
+        Form.PRODUCT,
+        lambda x, w: _product_shape(x, w, 1),
+    ),
+    Operation(
+        "mat_mult_pre",
+        lambda a, x: _rows(a).T @ _rows(x),
+        "",
+        lambda g, y, a, x: (
+            x.flatten(1).apply("mat_mult_weight", g).reshape(a.shape),
+            a.flatten(1).apply("mat_mult", g).reshape(x.shape),
+        ),
+        Form.OUTER,
+        _outer_shape,
+    ),
+    # A window of past values, newest first: push one in, or weight them by age. No gradient.
+    Operation(
+        "shift",
+        lambda history, x: torch.cat([x[:, None], history[:, :-1]], 1).detach(),
+        "shift_history",
+        None,
+        Form.HISTORY,
+        _shift_shape,
+    ),
+    Operation(
+        "filter",
+        lambda history, taps: (taps @ history).detach(),
+        "filter_history",
+        None,
+        Form.HISTORY,
+        _filter_shape,
+    ),
+]
+
+OPERATIONS = {op.name: op for op in _TABLE}
+
+
+def _outside(*inputs: Tensor, **options: Any) -> Tensor:
+    raise AssertionError("a run supplies the values of leaves")
+
+
+# The nodes below are made by the backend itself, so they cannot be asked for by name.
+
+#: `value`, repeated to fill the node's shape.
+NUMBER = Operation("number", _outside, form=Form.LEAF)
+#: A parameter, buffer or constant, which `fetch()` returns at the start of each run.
+TENSOR = Operation("tensor", _outside, form=Form.LEAF)
+#: The input `name` of a run.
+INPUT = Operation("input", _outside, form=Form.LEAF)
+#: The value of the variable `name` at the start of the step.
+STATE = Operation("state", _outside, form=Form.LEAF)
+#: Stands for a value that is supplied later.
+PLACEHOLDER = Operation("placeholder", _outside, form=Form.LEAF)
+#: `function(x)` of a wrapped module, which sees all steps at once unless it is on a cycle.
+MODULE = Operation("module", lambda x, function, **_: function(x), form=Form.LIBRARY)
+#: `function(*inputs)`, a tuple; `reason` says why it is Python.
+CALL = Operation("call", lambda *inputs, function, reason: function(*inputs), form=Form.PYTHON)
+#: One element of a call's tuple.
+ITEM = Operation("item", lambda results, index, label: results[index], form=Form.PYTHON)

@@ -1,0 +1,17 @@
+"""The one place where durations become steps."""
+
+from typing import Any, overload
+
+from torch import Tensor
+
+from spiking.backend.symbol import Symbol
+
+
+@overload
+def to_steps(duration: float, dt: float) -> int: ...
+@overload
+def to_steps(duration: Tensor, dt: float | Tensor) -> Tensor: ...
+def to_steps(duration: Any, dt: Any) -> Any:
+    """The whole number of steps nearest to a duration in ms. A tie goes to the even number."""
+    steps = duration / dt
+    return steps.round() if isinstance(steps, Tensor | Symbol) else round(steps)
