@@ -1,0 +1,50 @@
+"""Running what is on no cycle: one call for all steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from spiking.backend.graph import Form, Node
+from spiking.backend.operations import OPERATIONS
+from spiking.backend.part import Part
+from spiking.backend.reference import Carried, Span, Values, evaluate
+from spiking.backend.shapes import per_sample
+
+Linear = Callable[[Tensor, Tensor], Tensor]
+
+
+def can_batch(node: Node) -> bool:
+    """Whether the steps can stand in for further samples of the batch."""
+    if not per_sample(node.shape) or any(
+        x.varying and not per_sample(x.shape) for x in node.inputs
+    ):
+        return False
+    if node.op.form in (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION):
+        return True
+    return node.op.form in (Form.PRODUCT, Form.LIBRARY)
+
+
+@dataclass(frozen=True)
+class Batched:
+    """Runs each node of a part once, on all steps. `linear` replaces PyTorch's x·wᵀ."""
+
+    part: Part
+    linear: Linear | None = None
+
+    def run(self, values: Values, carried: Carried, span: Span) -> None:
+        """Add the part's outputs, [steps, ...], to `values`."""
+        local = {node: values[node] for node in (*self.part.sequences, *self.part.statics)}
+        for node in self.part.nodes:
+            local[node] = self._evaluate(node, [local[x] for x in node.inputs], span)
+        values.update((node, local[node]) for node in self.part.outputs)
+
+    def _evaluate(self, node: Node, inputs: list[Tensor], span: Span) -> Tensor:
+        if node.op.form is Form.ELEMENTWISE:
+            return evaluate(node, inputs, span)
+        x, *others = inputs
+        if self.linear and node.op.form is Form.PRODUCT:
+            weight = others[0] if node.op is OPERATIONS["mat_mult_weight"] else others[0].T
+            return self.linear(x, weight)
+        result = evaluate(node, [x.flatten(0, 1), *others], span)
+        return result.unflatten(0, (span.steps, span.batch))

@@ -1,0 +1,109 @@
+"""A compiled time loop, and the binding of tensors to its buffers."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from spiking.backend.cpu import workspace
+from spiking.backend.cpu.compiler import compile_kernel
+from spiking.backend.cpu.generator import Generator
+from spiking.backend.cpu.products import is_finite, transpose
+from spiking.backend.cpu.sizes import VECTOR_BYTES
+from spiking.backend.cpu.source import Buffer, Role
+from spiking.backend.cpu.threads import launch, thread_count
+from spiking.backend.graph import Carry, Form, Node
+from spiking.backend.part import Part
+from spiking.backend.reference import Carried, Span, Values, evaluate
+from spiking.backend.shapes import concrete
+from spiking.backend.sweeps import StepPlan
+
+#: The elements that one task advances through time; their state stays in the L1 cache.
+_TILE = 2048
+
+
+class Kernel:
+    """The machine code of a part, for one dtype. Gradients are the job of `fused`."""
+
+    def __init__(self, part: Part, dtype: torch.dtype) -> None:
+        plan = StepPlan(part)
+        self._vector_lanes = VECTOR_BYTES // dtype.itemsize
+        generator = Generator(plan, self._vector_lanes)
+        source = generator.source
+        self.part, self._parallel, self._lanes = part, plan.parallel, generator.lanes
+        self._width = sum(sweep.space.size for sweep in plan.sweeps)
+        self._buffers, self._sizes = list(source.buffers), list(source.sizes)
+        numbers = [node.options["value"] for node in source.numbers]
+        self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
+        tables = {plan.source(n.inputs[1]) for n in part.nodes if n.op.form is Form.PRODUCT}
+        self._tables = {*tables, *(carry for carry in part.carries if carry.read in tables)}
+        self._function = compile_kernel(generator.text, str(dtype).removeprefix("torch."))
+
+    def __call__(
+        self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
+    ) -> tuple[Values, Carried]:
+        """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
+        tensors = [self._bind(buffer, values, carried, span) for buffer in self._buffers]
+        bound = list(zip(self._buffers, tensors, strict=True))
+        finite = all(is_finite(tensor) for buffer, tensor in bound if buffer.of in self._tables)
+        threads = thread_count(span.steps * span.batch * self._width) if self._parallel else 1
+        arguments = [span.steps, span.batch, *self._tile(span.batch, threads), finite, *self._sizes]
+        launch(self._function, [*arguments, *tensors], threads)
+
+        outputs, finals = {}, {}
+        for buffer, tensor in bound:
+            if buffer.role is Role.OUTPUT and isinstance(buffer.of, Node):
+                outputs[buffer.of] = transpose(tensor) if buffer.transposed else tensor
+            elif isinstance(buffer.of, Carry):
+                if buffer.of.delay > 1 and not self.part.backwards:
+                    tensor = tensor.roll(-span.steps, 0)
+                finals[buffer.of.name] = transpose(tensor) if buffer.transposed else tensor
+        return outputs, finals
+
+    def _tile(self, batch: int, threads: int) -> tuple[int, int]:
+        """The samples and lanes of one task."""
+        if not self._parallel:
+            return batch, self._lanes
+        pieces = max(math.ceil(self._lanes / _TILE), math.ceil(threads / batch))
+        lanes = self._vector_lanes * math.ceil(self._lanes / pieces / self._vector_lanes)
+        rounds = math.ceil(batch * self._width / _TILE / threads)
+        return math.ceil(batch / (rounds * threads)), lanes
+
+    def _bind(
+        self,
+        buffer: Buffer,
+        values: Mapping[Node, Tensor],
+        carried: Mapping[str, Tensor],
+        span: Span,
+    ) -> Tensor:
+        """A tensor that is contiguous, except that a sequence may repeat one step."""
+        shape = concrete(buffer.shape, span.batch)
+        stored = (*shape[:-2], shape[-1], shape[-2]) if buffer.transposed else shape
+        match buffer.role, buffer.of:
+            case Role.NUMBERS, _:
+                return self._numbers
+            case Role.OUTPUT, _:
+                return workspace.empty((span.steps, *stored), span.dtype)
+            case Role.STATE, Carry() as carry:
+                return self._state(carry, carried.get(carry.name), stored, buffer.transposed, span)
+            case Role.SEQUENCE, Node() as node:
+                given = values[node].expand(span.steps, *shape)
+                if given.stride(0) == 0 and not buffer.transposed:
+                    return given[0].contiguous().expand_as(given)
+            case Role.STATIC, Node() as node:
+                given = (values[node] if node in values else evaluate(node, (), span)).expand(shape)
+            case role, _:
+                return workspace.empty(shape, torch.int32 if role is Role.INDEX else span.dtype)
+        return transpose(given) if buffer.transposed else workspace.contiguous(given)
+
+    def _state(
+        self, carry: Carry, start: Tensor | None, shape: tuple[int, ...], swap: bool, span: Span
+    ) -> Tensor:
+        """A copy for the kernel to change. In a ring, step t has the slot t modulo the delay."""
+        shape = (carry.delay, *shape) if carry.delay > 1 else shape
+        if start is None:
+            return workspace.empty(shape, span.dtype).zero_()
+        if carry.delay > 1 and self.part.backwards:
+            start = start.roll(span.steps, 0)
+        return transpose(start) if swap else workspace.empty(shape, span.dtype).copy_(start)

@@ -1,0 +1,6 @@
+"""The sizes that kernels and the Python that launches them must agree on."""
+
+#: One vector: a cache line, and the widest register of any processor.
+VECTOR_BYTES = 64
+#: The stretch of a row that a product sums in registers.
+BLOCK_BYTES = 4 * VECTOR_BYTES

@@ -1,0 +1,66 @@
+"""Launching a kernel on as many threads as PyTorch has been told to use.
+
+Kernels run on PyTorch's own OpenMP threads where these can be reached. After each of its
+operations those threads spin for a while, so a second pool would fight them for the cores.
+"""
+
+import ctypes
+import functools
+import math
+import os
+from array import array
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+#: Below this many elements of work, waking other threads costs more than it saves.
+_GRAIN = 1 << 15
+_first_process = os.getpid()
+
+
+def thread_count(work: int) -> int:
+    """The threads for a job. A forked child gets one, since it inherits no OpenMP threads."""
+    return torch.get_num_threads() if work >= _GRAIN and os.getpid() == _first_process else 1
+
+
+def launch(kernel: Any, arguments: Sequence[int | Tensor], threads: int) -> None:
+    """Call the kernel on each thread. They share the work through a counter before the arguments.
+
+    A tensor must be contiguous, except that its first axis may have the stride 0.
+    """
+    block = array("q", [0])
+    for x in arguments:
+        if not isinstance(x, Tensor):
+            block.append(x)
+        elif x.is_contiguous():
+            block.extend((x.data_ptr(), x.numel(), math.prod(x.shape[1:])))
+        else:
+            block.extend((x.data_ptr(), math.prod(x.shape[1:]), 0))
+    address = block.buffer_info()[0]
+    call = _SIGNATURE(kernel.address)
+    if threads == 1:
+        call(address)
+    elif parallel := _openmp():
+        parallel(kernel.address, address, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads - 1) as pool:
+            for _ in range(threads - 1):
+                pool.submit(call, address)
+            call(address)
+
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@functools.cache
+def _openmp() -> Any:
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel

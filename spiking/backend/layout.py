@@ -1,0 +1,105 @@
+"""How a kernel sees each value, and hence which nodes a kernel can compute.
+
+A kernel walks over samples, rows and lanes; the lanes are contiguous. Nearly every value is *flat*:
+one row, whatever its shape. A weight matrix that changes within the loop, and every value of its
+shape that is combined with it, is a *matrix*: [post, pre] to the graph, but stored with a row for
+each pre neuron, so that one spike selects one contiguous row.
+"""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from spiking.backend.cycles import connected
+from spiking.backend.graph import Carry, Form, Node
+from spiking.backend.operations import CALL, ITEM, MODULE, OPERATIONS
+from spiking.backend.shapes import Shape, per_sample, sample_shape, sample_size
+
+
+class Space(NamedTuple):
+    """The index space of a value."""
+
+    per_sample: bool
+    rows: int
+    lanes: int
+
+    @property
+    def size(self) -> int:
+        """The number of elements for one sample."""
+        return self.rows * self.lanes
+
+
+def flat(shape: Shape) -> Space:
+    return Space(per_sample(shape), 1, sample_size(shape))
+
+
+def transposed(shape: Shape) -> Space:
+    """The space of a matrix, or of a row, column or number that is broadcast against one."""
+    post, pre = (1, 1, *sample_shape(shape))[-2:]
+    return Space(per_sample(shape), pre, post)
+
+
+class Layout:
+    """The spaces of the varying nodes of a graph or part."""
+
+    def __init__(self, nodes: Collection[Node], carries: Iterable[Carry]) -> None:
+        planes = {n: None for n in nodes if len(s := sample_shape(n.shape)) == 2 and min(s) > 1}
+        edges = [(carry.read, carry.write) for carry in carries]
+        edges += [(x, n) for n in planes if n.op.form in _KEEP_LAYOUT for x in n.inputs]
+        alike = [
+            (a, b)
+            for a, b in edges
+            if a in planes and b in planes and sample_shape(a.shape) == sample_shape(b.shape)
+        ]
+        seeds = {node for node in nodes if node.op.form is Form.OUTER}
+        seeds |= {node.inputs[1] for node in nodes if node.op is OPERATIONS["mat_mult_weight"]}
+        self.matrices = {n for group in connected(planes, alike) if seeds & {*group} for n in group}
+
+    def space(self, node: Node) -> Space:
+        return transposed(node.shape) if node in self.matrices else flat(node.shape)
+
+    def obstacle(self, node: Node) -> str:
+        """Why no kernel can compute the node; empty if one can."""
+        form, name = node.op.form, node.op.name
+        if node.op is CALL:
+            return node.options["reason"]
+        if node.op is ITEM:
+            return node.inputs[0].options["reason"]
+        if node.op is MODULE:
+            return f"the module {node.options['label']} is on a cycle"
+        if form is Form.LIBRARY:
+            return f"{name!r} is on a cycle, and has no kernel form"
+        if form is Form.LEAF:
+            return ""
+        if form is Form.REDUCTION and not self._reduces_simply(node):
+            return f"{name!r} reduces only some axes of {node.inputs[0].shape}"
+        if form is Form.PRODUCT and not (per_sample(node.shape) and len(node.shape) == 2):
+            return f"{name!r} is applied to {node.inputs[0].shape} rather than (BATCH, n)"
+        for position, x in enumerate(node.inputs):
+            if x.varying and not self._can_read(node, position):
+                return f"{name!r} needs a changing value of shape {x.shape} in another layout"
+        return ""
+
+    def _reduces_simply(self, node: Node) -> bool:
+        if node.op is OPERATIONS["batch_sum"]:
+            return True
+        [x] = node.inputs
+        return node.shape[-1] == 1 if x in self.matrices else sample_size(node.shape) == 1
+
+    def _can_read(self, node: Node, position: int) -> bool:
+        x = node.inputs[position]
+        if node.op.form is Form.REDUCTION:
+            return node not in self.matrices or x in self.matrices
+        if node.op.form is Form.ELEMENTWISE:
+            if node in self.matrices:
+                return True
+            return x not in self.matrices and sample_size(x.shape) in (1, sample_size(node.shape))
+        if node.op.form is Form.VIEW:
+            return (x in self.matrices) == (node in self.matrices) and (
+                x not in self.matrices or x.shape == node.shape
+            )
+        return x not in self.matrices or (
+            node.op is OPERATIONS["mat_mult_weight"] and position == 1
+        )
+
+
+_KEEP_LAYOUT = (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION)

@@ -1,0 +1,226 @@
+"""A scheduled graph, and the run of its parts over chunks of time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from spiking.backend.batched import Batched
+from spiking.backend.cpu import products
+from spiking.backend.cpu.fused import Fused
+from spiking.backend.errors import FusionError
+from spiking.backend.graph import Graph, Node, Periodic, ordered
+from spiking.backend.operations import INPUT, MODULE, NUMBER, TENSOR
+from spiking.backend.part import Part
+from spiking.backend.reference import Carried, Span, Stepped, Values, evaluate
+from spiking.backend.schedule import Mode, Scheduled, schedule
+from spiking.backend.shapes import per_sample, sample_size
+
+ENGINES = ("auto", "fused", "reference")
+#: Without gradients, a run goes in chunks in which no sequence has more elements than this.
+_CHUNK = 1 << 22
+
+#: An input: one tensor for the whole run, or a function from a range of steps to their values.
+Feed = Tensor | Callable[[range], Tensor]
+
+
+class Stage(Protocol):
+    """A way to run a part."""
+
+    @property
+    def part(self) -> Part: ...
+
+    def run(self, values: Values, carried: Carried, span: Span) -> None: ...
+
+
+class Outcome(NamedTuple):
+    """What a run gives: each recorded name at every step, and the last values of the carries."""
+
+    recorded: dict[str, Tensor]
+    carried: Carried
+
+
+class Program:
+    """A graph, ready to run with one engine on one kind of tensor, recording some names."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        record: Sequence[str],
+        engine: str,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self.graph = graph
+        self._recorded = {name: graph.values[name] for name in record}
+        wanted = dict.fromkeys(self._recorded.values())
+        scheduled = schedule(graph, wanted, fuse=engine != "reference")
+        self.stages = [_stage(each, engine, dtype, device) for each in scheduled]
+
+        parts = [stage.part for stage in self.stages]
+        self._carries = [carry for part in parts for carry in part.carries]
+        self._learned = [carry for carry in self._carries if carry.name in graph.tensors]
+        statics = [
+            *(x for part in parts for x in part.statics),
+            *(x for x in wanted if not x.varying),
+        ]
+        self.statics = ordered([*statics, *(carry.initial for carry in self._carries)])
+        self._numbers = [node for node in self.statics if node.op is NUMBER]
+        self._computed = [node for node in self.statics if node.op is not NUMBER]
+        self._constants: tuple[int, Values] = (0, {})
+
+        sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
+        self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
+        self._widest = max(
+            (sample_size(x.shape) for x in sequences if per_sample(x.shape)), default=1
+        )
+        self._modules = [n.options["module"] for p in parts for n in p.nodes if n.op is MODULE]
+        last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
+        self._expired = [
+            [x for x in part.sequences if last_use.get(x) == k] for k, part in enumerate(parts)
+        ]
+
+        # What must be worked out again after a periodic function has changed a tensor.
+        changing = {name for each in graph.periodic for name in each.variables}
+        leaves = [node for node in self._computed if node.op is TENSOR]
+        self._overwritten = {node for node in leaves if node.options.get("name") in changing}
+        self._stale: dict[Node, None] = {}
+        for node in self._computed:
+            if node in self._overwritten or any(x in self._stale for x in node.inputs):
+                self._stale[node] = None
+
+    def run(
+        self, feeds: Mapping[str, Feed], start: Mapping[str, Tensor], step: int, span: Span
+    ) -> Outcome:
+        """Run `span.steps` steps, the first of which has the number `step`."""
+        statics = self._numbers_for(span)
+        self._compute(self._computed, statics, feeds, span)
+        carried = {c.name: start[c.name] for c in self._carries if c.name in start}
+        for carry in self._carries:
+            if carry.name not in start:
+                value = statics[carry.initial]
+                carried[carry.name] = (
+                    value.expand(carry.delay, *value.shape) if carry.delay > 1 else value
+                )
+
+        pieces: dict[Node, list[Tensor]] = {node: [] for node in self._recorded.values()}
+        done = 0
+        while done < span.steps:
+            chunk = range(
+                done,
+                done
+                + self._chunk_length(step + done, span.steps - done, span.batch, statics, carried),
+            )
+            done = chunk.stop
+            values = self._run_chunk(
+                chunk, statics, feeds, carried, span._replace(steps=len(chunk))
+            )
+            for node, history in pieces.items():
+                history.append(_recording(node, values[node], len(chunk)))
+            last = done == span.steps
+            due = [
+                p
+                for p in self.graph.periodic
+                if ((step + done) % p.every == 0 if p.every else last)
+            ]
+            if due or last:
+                self._between_steps(due, carried)
+            if due and not last:
+                self._compute([*self._stale], statics, feeds, span)
+                carried.update(
+                    (c.name, statics[c.initial]) for c in self._learned if c.initial in self._stale
+                )
+
+        whole = {
+            node: torch.cat(each) if len(each) > 1 else each[0] for node, each in pieces.items()
+        }
+        for carry in self._learned:
+            del carried[carry.name]
+        return Outcome({name: whole[node] for name, node in self._recorded.items()}, carried)
+
+    def _numbers_for(self, span: Span) -> Values:
+        batch, numbers = self._constants
+        if batch != span.batch:
+            with torch.inference_mode(False):
+                numbers = {node: evaluate(node, (), span) for node in self._numbers}
+            self._constants = (span.batch, numbers)
+        return dict(numbers)
+
+    def _compute(
+        self, nodes: list[Node], statics: Values, feeds: Mapping[str, Feed], span: Span
+    ) -> None:
+        for node in nodes:
+            if node.op is INPUT:
+                value = feeds[node.options["name"]]
+                assert isinstance(value, Tensor)
+            else:
+                value = evaluate(node, [statics[x] for x in node.inputs], span)
+            # Autograd must not be left holding a tensor that is about to be changed in place.
+            if node in self._overwritten and torch.is_grad_enabled() and not self._is_learned(node):
+                value = value.clone()
+            statics[node] = value
+
+    def _is_learned(self, tensor: Node) -> bool:
+        """If so, only the carry's own part sees it, and every kind of part works on a copy."""
+        return tensor.options["name"] in self.graph.carries
+
+    def _chunk_length(
+        self, step: int, remaining: int, batch: int, statics: Values, carried: Carried
+    ) -> int:
+        """A chunk ends where a periodic function is due, or its sequences would grow large."""
+        limits = [remaining, *(p.every - step % p.every for p in self.graph.periodic if p.every)]
+        fitting = max(1, _CHUNK // (batch * self._widest))
+        if fitting < remaining and not any(module.training for module in self._modules):
+            tensors = (*statics.values(), *carried.values())
+            if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
+                limits.append(fitting)
+        return min(limits)
+
+    def _run_chunk(
+        self, chunk: range, statics: Values, feeds: Mapping[str, Feed], carried: Carried, span: Span
+    ) -> Values:
+        values = dict(statics)
+        for name, feed in feeds.items():
+            if callable(feed) and (node := self.graph.values[name]) in self._inputs:
+                values[node] = feed(chunk)
+        for stage, expired in zip(self.stages, self._expired, strict=True):
+            stage.run(values, carried, span)
+            for node in expired:
+                del values[node]
+        return values
+
+    def _between_steps(self, due: list[Periodic], carried: Carried) -> None:
+        """Write what has been learned to the network's tensors, and call what is due."""
+        tensors = self.graph.tensors
+        with torch.no_grad():
+            for carry in self._learned:
+                tensors[carry.name]().copy_(carried[carry.name])
+            for each in due:
+                each.function(*(tensors[name]() for name in each.variables))
+
+
+def _recording(node: Node, value: Tensor, steps: int) -> Tensor:
+    """A chunk of a recorded value, which shares no memory with an input or a parameter."""
+    if not node.varying:
+        return value.expand(steps, *value.shape).clone()
+    return value.clone() if node.op is INPUT else value
+
+
+def _stage(scheduled: Scheduled, engine: str, dtype: torch.dtype, device: torch.device) -> Stage:
+    part, mode, reason = scheduled
+    lacking = ""
+    if device.type != "cpu":
+        lacking = f"there are no kernels for {device.type} devices"
+    elif dtype not in (torch.float32, torch.float64):
+        lacking = f"there are no kernels for {dtype}"
+    if mode is Mode.BATCHED:
+        return Batched(part, None if lacking or engine == "reference" else products.linear)
+    if mode is Mode.KERNEL and not lacking:
+        return Fused(part, dtype, strict=engine == "fused")
+    if engine == "fused":
+        raise FusionError(
+            f"{', '.join(part.owners)} cannot be fused: {reason or lacking}; with "
+            'engine="auto", that part is stepped in PyTorch and the rest is fused'
+        )
+    return Stepped(part, reason or lacking if engine == "auto" else "")

@@ -1,0 +1,157 @@
+"""The scheduler: finds the cycles through time, and gives each part its cheapest right form."""
+
+import enum
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from spiking.backend.batched import can_batch
+from spiking.backend.cycles import components, connected
+from spiking.backend.graph import Carry, Form, Graph, Node, ordered
+from spiking.backend.layout import Layout
+from spiking.backend.operations import CALL, INPUT, MODULE, STATE
+from spiking.backend.part import Part
+from spiking.backend.shapes import per_sample
+
+
+class Mode(enum.Enum):
+    """How a part runs."""
+
+    BATCHED = enum.auto()
+    KERNEL = enum.auto()
+    STEPPED = enum.auto()
+
+
+class Scheduled(NamedTuple):
+    """A part, how it runs, and for a stepped one why."""
+
+    part: Part
+    mode: Mode
+    reason: str = ""
+
+
+class _Knot(NamedTuple):
+    """Nodes that must advance together. One with no mode can be batched, or join a kernel."""
+
+    nodes: list[Node]
+    mode: Mode | None
+    reason: str = ""
+
+
+def schedule(graph: Graph, wanted: Collection[Node], *, fuse: bool) -> list[Scheduled]:
+    """Cut the work that a run needs into parts, in the order in which they run.
+
+    Without `fuse` it is all stepped together, except that a module on no cycle still sees all steps
+    at once, since that is part of its meaning (think of batch norm).
+    """
+    nodes, carries = _needed(graph, wanted)
+    layout = Layout(nodes, carries)
+    sources = _sources(nodes, carries, layout)
+    knots = [_classify(each, layout, fuse) for each in components(sources)]
+    groups = _merge(knots, sources, fuse)
+
+    home = {node: k for k, group in enumerate(groups) for knot in group for node in knot.nodes}
+    crossing = {x for node in nodes for x in sources[node] if home[x] != home[node]} | {*wanted}
+    members: list[list[Node]] = [[] for _ in groups]
+    for node in nodes:
+        members[home[node]].append(node)
+
+    scheduled = []
+    carry_of = {carry.read: carry for carry in carries}
+    for group, inside in zip(groups, members, strict=True):
+        own = [carry_of[node] for node in inside if node.op is STATE]
+        operands = {x for node in inside for x in node.inputs} | {carry.write for carry in own}
+        part = Part.of(
+            own,
+            [node for node in inside if node in crossing],
+            given=operands - {*inside},
+            effects=[node for node in inside if node.op is CALL],
+        )
+        mode = next((knot.mode for knot in group if knot.mode), Mode.BATCHED)
+        scheduled.append(Scheduled(part, mode, group[0].reason))
+    return scheduled
+
+
+def _needed(graph: Graph, wanted: Collection[Node]) -> tuple[list[Node], list[Carry]]:
+    """The varying nodes that a run must compute, and the carries among them."""
+    nodes: dict[Node, None] = {}
+    carries: list[Carry] = []
+    roots = [*graph.effects, *(graph.carries[name].read for name in graph.kept), *wanted]
+    while found := ordered(roots, stop=nodes):
+        nodes.update(dict.fromkeys(found))
+        more = [graph.carries[node.options["name"]] for node in found if node.op is STATE]
+        carries += more
+        roots = [carry.write for carry in more]
+    return [node for node in nodes if node.varying and node.op is not INPUT], carries
+
+
+def _sources(nodes: list[Node], carries: list[Carry], layout: Layout) -> dict[Node, list[Node]]:
+    """What each node must not run before.
+
+    Only per-sample, flat values pass between parts as sequences. Weight matrices, shared values and
+    the tuples of calls are tied to their readers by an edge back, which makes them one cycle.
+    """
+    sources: dict[Node, list[Node]] = {node: [] for node in nodes}
+    edges = [(x, node) for node in nodes for x in node.inputs]
+    for source, reader in [*edges, *((carry.write, carry.read) for carry in carries)]:
+        if source in sources:
+            sources[reader].append(source)
+            if not per_sample(source.shape) or source in layout.matrices:
+                sources[source].append(reader)
+
+    # One owner's functions may share Python state, so they take turns within each step.
+    calls = defaultdict(list)
+    for node in nodes:
+        if node.op is CALL:
+            calls[node.owner].append(node)
+    for a, b in (pair for each in calls.values() for pair in pairwise(each)):
+        sources[a].append(b)
+        sources[b].append(a)
+    return sources
+
+
+def _classify(nodes: list[Node], layout: Layout, fuse: bool) -> _Knot:
+    alone = len(nodes) == 1 and can_batch(nodes[0])
+    if not fuse:
+        return _Knot(nodes, Mode.BATCHED if alone and nodes[0].op is MODULE else Mode.STEPPED)
+    obstacles = [f"in {node.owner!r}, {why}" for node in nodes if (why := layout.obstacle(node))]
+    if alone:
+        joins = not obstacles and nodes[0].op.form is not Form.PRODUCT
+        return _Knot(nodes, None if joins else Mode.BATCHED)
+    return _Knot(nodes, Mode.STEPPED, obstacles[0]) if obstacles else _Knot(nodes, Mode.KERNEL)
+
+
+def _merge(
+    knots: Sequence[_Knot], sources: dict[Node, list[Node]], fuse: bool
+) -> list[list[_Knot]]:
+    """Join neighbouring knots, so that fewer sequences are written to memory and read back.
+
+    A knot's level is the most borders on any path to it, a border being an edge between knots that
+    cannot be joined. Neighbours on one level have no border between them on any path.
+    """
+    joinable = (None, Mode.KERNEL) if fuse else (Mode.STEPPED,)
+    index = {node: k for k, knot in enumerate(knots) for node in knot.nodes}
+    level = [0] * len(knots)
+    readers: list[set[int]] = [set() for _ in knots]
+    for k, knot in enumerate(knots):
+        for j in {index[x] for node in knot.nodes for x in sources[node]} - {k}:
+            border = knot.mode not in joinable or knots[j].mode not in joinable
+            level[k] = max(level[k], level[j] + border)
+            readers[j].add(k)
+
+    # What only feeds a later level waits for it.
+    for k in reversed(range(len(knots))):
+        if knots[k].mode in joinable and readers[k]:
+            level[k] = min(level[j] - (knots[j].mode not in joinable) for j in readers[k])
+
+    edges = [(j, k) for j in range(len(knots)) for k in readers[j] if level[j] == level[k]]
+    if not fuse:
+        stepped = [k for k, knot in enumerate(knots) if knot.mode in joinable]
+        edges += [
+            (j, k)
+            for j, k in pairwise(sorted(stepped, key=level.__getitem__))
+            if level[j] == level[k]
+        ]
+    groups = sorted(connected(range(len(knots)), edges), key=lambda group: level[group[0]])
+    return [[knots[k] for k in sorted(group)] for group in groups]

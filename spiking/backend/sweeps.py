@@ -1,0 +1,204 @@
+"""The plan of a kernel's step: which nodes share a pass over memory, and in which order."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from spiking.backend.graph import Carry, Form, Node, Operation
+from spiking.backend.layout import Layout, Space
+from spiking.backend.operations import NUMBER
+from spiking.backend.part import Part
+
+_COPY = Operation("copy", lambda x: x, "{0}")
+_IN_REGISTERS = (Form.ELEMENTWISE, Form.OUTER)
+_ROUTINES = (Form.PRODUCT, Form.HISTORY)
+
+
+@dataclass(eq=False)
+class Sweep:
+    """One pass over an index space, within which values stay in registers; or one routine's call.
+
+    Attributes:
+        stores: Where values go: to an output, a carry, or (for None) the value's scratch space.
+        sparse: It changes a matrix only where an outer product is not zero.
+        clamps: It is sparse only after the first step, which may find weights out of bounds.
+    """
+
+    space: Space
+    nodes: list[Node] = field(default_factory=list)
+    stores: list[tuple[Node, Node | Carry | None]] = field(default_factory=list)
+    sparse: bool = False
+    clamps: bool = False
+
+    @property
+    def is_routine(self) -> bool:
+        return self.nodes[0].op.form in _ROUTINES
+
+
+class StepPlan:
+    """The sweeps of a part's step.
+
+    Attributes:
+        parallel: Samples do not affect each other, so that threads can share them out.
+        elementwise: Nor do neurons.
+    """
+
+    def __init__(self, part: Part) -> None:
+        self.part = part
+        self.layout = Layout(part.nodes, part.carries)
+        self._inside = set(part.nodes)
+        self._spaces = {
+            node: self.layout.space(node.inputs[0] if node.op.form is Form.REDUCTION else node)
+            for node in part.nodes
+            if node.op.form not in (Form.LEAF, Form.VIEW)
+        }
+        targets: list[tuple[Node, Node | Carry]] = [
+            *((self._in_register(node, node), node) for node in part.outputs),
+            *((self._in_register(carry.write, carry.read), carry) for carry in part.carries),
+        ]
+        self.sweeps = self._arrange()
+        self._add_stores(targets)
+        for sweep in self.sweeps:
+            self._find_sparsity(sweep)
+
+        shapes = [self.layout.space(node) for node in self._spaces]
+        self.parallel = all(space.per_sample for space in [*shapes, *self._spaces.values()])
+        self.elementwise = (
+            len(self.sweeps) == 1
+            and self.sweeps[0].space.rows == 1
+            and all(node.op.form is Form.ELEMENTWISE for node in self._spaces)
+        )
+
+    def source(self, node: Node) -> Node:
+        """The node whose memory a view shares."""
+        while node in self._inside and node.op.form is Form.VIEW:
+            node = node.inputs[0]
+        return node
+
+    def _in_register(self, node: Node, like: Node) -> Node:
+        """A node that has the value in a register, from where it can be stored."""
+        source = self.source(node)
+        if source in self._spaces and source.op.form in _IN_REGISTERS:
+            return source
+        copy = Node(_COPY, (node,), node.shape, varying=True)
+        self._spaces[copy] = self.layout.space(like)
+        return copy
+
+    def _gap(self, source: Node, reader: Node) -> int:
+        """0 if the reader can take the value from a register, else 1."""
+        return int(
+            source.op.form not in _IN_REGISTERS
+            or reader.op.form not in (Form.ELEMENTWISE, Form.REDUCTION)
+            or self._spaces[source] != self._spaces[reader]
+        )
+
+    def _arrange(self) -> list[Sweep]:
+        """Put each node as early as it can be, then let it wait for its first reader."""
+        phase: dict[Node, int] = {}
+        readers = defaultdict(list)
+        for node in self._spaces:
+            sources = [x for x in map(self.source, node.inputs) if x in self._spaces]
+            phase[node] = max((phase[x] + self._gap(x, node) for x in sources), default=0)
+            for x in sources:
+                readers[x].append(node)
+        for node in reversed(self._spaces):
+            if readers[node] and node.op.form in _IN_REGISTERS:
+                phase[node] = min(phase[x] - self._gap(node, x) for x in readers[node])
+
+        # Within a phase, whatever may read a weight matrix comes before the sweep that changes it.
+        sweeps: dict[tuple[int, int, object], Sweep] = {}
+        for node, space in self._spaces.items():
+            routine = node.op.form in _ROUTINES
+            key = (phase[node], 0, node) if routine else (phase[node], 1 + (space.rows > 1), space)
+            sweeps.setdefault(key, Sweep(space)).nodes.append(node)
+        return [sweeps[key] for key in sorted(sweeps, key=lambda key: key[:2])]
+
+    def _add_stores(self, targets: list[tuple[Node, Node | Carry]]) -> None:
+        home = {node: k for k, sweep in enumerate(self.sweeps) for node in sweep.nodes}
+        last_read = {x: k for node, k in home.items() for x in map(self.source, node.inputs)}
+        late: dict[Space, Sweep] = {}
+        for node, target in targets:
+            sweep = self.sweeps[home[node]]
+            if isinstance(target, Carry) and last_read.get(target.read, -1) > home[node]:
+                # The old value is still needed, so the new one waits for the end of the step.
+                last_read[node] = len(self.sweeps)
+                sweep = late.setdefault(sweep.space, Sweep(sweep.space))
+                node = Node(_COPY, (node,), target.read.shape, varying=True)
+                sweep.nodes.append(node)
+            sweep.stores.append((node, target))
+        for node, k in home.items():
+            if node.op.form in _IN_REGISTERS and last_read.get(node, -1) > k:
+                self.sweeps[k].stores.append((node, None))
+        self.sweeps += late.values()
+
+    def _find_sparsity(self, sweep: Sweep) -> None:
+        """See whether the sweep leaves every element as it is wherever its outer products are 0."""
+        forms = {node.op.form for node in sweep.nodes}
+        if sweep.space.rows == 1 or sweep.space.per_sample or forms != set(_IN_REGISTERS):
+            return
+        idle: dict[Node, _Idle] = {c.read: _Idle(c.read) for c in self.part.carries if c.delay == 1}
+        for node in sweep.nodes:
+            operands = [idle.get(self.source(x)) for x in node.inputs]
+            if result := _when_idle(node, operands):
+                idle[node] = result
+        kept = [
+            isinstance(target, Carry)
+            and (x := idle.get(node))
+            and x.old is target.read
+            and x.settled
+            for node, target in sweep.stores
+        ]
+        sweep.sparse = all(kept)
+        sweep.clamps = sweep.sparse and any(idle[node].bounds for node, _ in sweep.stores)
+
+
+class _Idle(NamedTuple):
+    """A value where all outer products are zero: zero itself, or an old value held within bounds.
+
+    Attributes:
+        unchecked: The bounds that have not been applied since the value was last added to. Without
+            any, applying the bounds again changes nothing.
+    """
+
+    old: Node | None
+    bounds: frozenset[object] = frozenset()
+    unchecked: frozenset[object] = frozenset()
+
+    @property
+    def settled(self) -> bool:
+        return not self.unchecked
+
+
+_ZERO = _Idle(None)
+_BOUNDS = {"clamp_min": "low", "maximum": "low", "clamp_max": "high", "minimum": "high"}
+
+
+def _when_idle(node: Node, operands: list[_Idle | None]) -> _Idle | None:
+    def plus(a: _Idle | None, b: _Idle | None) -> _Idle | None:
+        other = a if b == _ZERO else b if a == _ZERO else None
+        return other and other._replace(unchecked=other.bounds)
+
+    def times(a: _Idle | None, b: _Idle | None) -> _Idle | None:
+        return _ZERO if _ZERO in (a, b) else None
+
+    match node.op.name, operands:
+        case "mat_mult_pre", _:
+            return _ZERO
+        case "var_mult", [a, b]:
+            return times(a, b)
+        case "div" | "neg", [a, *_] if a == _ZERO:
+            return _ZERO
+        case "add", [a, b]:
+            return plus(a, b)
+        case "minus", [a, b] if b == _ZERO:
+            return plus(a, b)
+        case "var_linear", [a, x, b]:
+            return plus(times(a, x), b)
+        case name, [_Idle(Node()) as a, _] if name in _BOUNDS and not node.inputs[1].varying:
+            limit = node.inputs[1]
+            bound = {(_BOUNDS[name], limit.options["value"] if limit.op is NUMBER else limit)}
+            return _Idle(a.old, a.bounds | bound, a.unchecked - bound)
+        case "where", [_, _Idle() as a, _Idle() as b] if a.old is b.old:
+            if not (node.inputs[0].varying and (a.bounds or b.bounds)):
+                return _Idle(a.old, a.bounds | b.bounds, a.unchecked | b.unchecked)
+    return None
