@@ -1,0 +1,66 @@
+"""Spiking neural networks for PyTorch: any neuron and any learning rule, at compiled speed.
+
+The names in `__all__` are the public interface. Times are in ms, and rates in Hz.
+"""
+
+from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
+from spiking.backend.cpu.workspace import empty_cache
+from spiking.backend.time import to_steps
+from spiking.layers.dense import Dense
+from spiking.layers.encoders import Constant, Latency, Poisson
+from spiking.layers.modules import ModuleConnection
+from spiking.layers.neurons import IF, LI, LIF, Rate
+from spiking.layers.readout import Readout
+from spiking.layers.sequential import Sequential
+from spiking.learning import losses
+from spiking.learning.surrogates import STBP, STCA, ATan, Sigmoid, SuperSpike, Surrogate, Triangle
+from spiking.network.assembly import Assembly
+from spiking.network.connection import Connection, Learner
+from spiking.network.groups import Encoder, Input
+from spiking.network.model import Learnable, NeuronModel, Value
+from spiking.network.network import Network
+from spiking.network.neuron_group import NeuronGroup
+from spiking.network.state import Result, State
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BATCH",
+    "IF",
+    "LI",
+    "LIF",
+    "STBP",
+    "STCA",
+    "ATan",
+    "Assembly",
+    "Backend",
+    "Connection",
+    "Constant",
+    "Dense",
+    "Encoder",
+    "FusionError",
+    "GraphError",
+    "Input",
+    "Latency",
+    "Learnable",
+    "Learner",
+    "ModuleConnection",
+    "Network",
+    "NeuronGroup",
+    "NeuronModel",
+    "Poisson",
+    "Rate",
+    "Readout",
+    "Result",
+    "Sequential",
+    "Sigmoid",
+    "State",
+    "SuperSpike",
+    "Surrogate",
+    "Symbol",
+    "Triangle",
+    "Value",
+    "empty_cache",
+    "losses",
+    "to_steps",
+]

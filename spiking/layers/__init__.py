@@ -1,0 +1,1 @@
+"""Ready-made parts: neuron models, connections, encoders, readouts and `Sequential`."""

@@ -1,0 +1,96 @@
+"""Encoders, which turn one value per input into an input for every step."""
+
+from dataclasses import KW_ONLY
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from spiking.backend.program import Feed
+from spiking.backend.time import to_steps
+from spiking.network.checks import require_duration, require_non_negative
+from spiking.network.groups import Encoder
+
+
+class Constant(Encoder):
+    """The same values in every step. What follows from them alone is computed once per run."""
+
+    constant: ClassVar[bool] = True
+
+    def feed(self, x: Tensor, *, dt: float, steps: int, start: int) -> Feed:
+        return x
+
+
+class Poisson(Encoder):
+    """Independent spikes at `x * max_rate` Hz, for x from 0 to 1. No gradient reaches x."""
+
+    max_rate: float = 100.0
+
+    def check(self) -> None:
+        require_non_negative("max_rate", self.max_rate)
+
+    def feed(self, x: Tensor, *, dt: float, steps: int, start: int) -> Feed:
+        if self.max_rate * dt > 1000 * (1 + 1e-9):
+            raise ValueError(
+                f"max_rate is {self.max_rate:g} Hz, but steps of {dt:g} ms allow at most "
+                f"{1000 / dt:g} Hz; lower the rate or dt"
+            )
+        # Half precision is too coarse for small probabilities; double would only be slower.
+        chance = _unit_values(x, "Poisson").float().flatten() * (self.max_rate * dt / 1000)
+        # Drawing is the main cost on the CPU, and in images most values are 0.
+        active = chance.nonzero()[:, 0] if x.is_cpu else slice(None)
+        chance = chance[active]
+
+        def draw(chunk: range) -> Tensor:
+            spikes = x.new_zeros(len(chunk), x.numel())
+            drawn = torch.rand(len(chunk), len(chance), dtype=chance.dtype, device=x.device)
+            spikes[:, active] = drawn.lt_(chance).to(x.dtype)
+            return spikes.view(len(chunk), *x.shape)
+
+        return draw
+
+
+class Latency(Encoder):
+    """One spike per input, the earlier the larger its value, for x from 0 to 1.
+
+    Of n steps, x fires in step `round((1 - x) * (n - 1))`. No gradient reaches x.
+
+    Args:
+        window: The time in ms over which the spikes are spread; by default each run. A window
+            repeats, and carries on across runs that carry state.
+        threshold: Values up to this one do not fire.
+    """
+
+    window: float | None = None
+    _: KW_ONLY
+    threshold: float = 0.0
+
+    def check(self) -> None:
+        if self.window is not None:
+            require_duration("window", self.window)
+        require_non_negative("threshold", self.threshold)
+
+    def feed(self, x: Tensor, *, dt: float, steps: int, start: int) -> Feed:
+        length, first = (steps, 0) if self.window is None else (to_steps(self.window, dt), start)
+        if length < 1:
+            raise ValueError(f"the window of {self.window} ms is less than one step of {dt} ms")
+        values = _unit_values(x, "Latency").to(torch.promote_types(x.dtype, torch.float32))
+        due = ((1 - values) * (length - 1)).round().where(values > self.threshold, -1)
+
+        def spikes(chunk: range) -> Tensor:
+            now = torch.arange(first + chunk.start, first + chunk.stop, device=x.device) % length
+            return (now.view(-1, *[1] * x.ndim) == due).to(x.dtype)
+
+        return spikes
+
+
+def _unit_values(x: Tensor, encoder: str) -> Tensor:
+    x = x.detach()
+    if not x.is_meta:
+        low, high = map(float, x.aminmax())
+        if not 0 <= low <= high <= 1 + 1e-6:
+            mend = "divide 8-bit pixels by 255" if low >= 0 and high > 2 else "scale or clamp them"
+            raise ValueError(
+                f"{encoder} takes values from 0 to 1, but these go from {low:g} to {high:g}; {mend}"
+            )
+    return x

@@ -1,0 +1,105 @@
+"""`ModuleConnection`: any `torch.nn.Module` as a connection."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from spiking.backend import Backend, GraphError, Symbol
+from spiking.backend.builder import call_module
+from spiking.network.connection import Connection
+from spiking.network.groups import Group
+
+_DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
+
+
+class ModuleConnection(Connection):
+    """Delivers `module(x)`, for a module that maps [n, *pre.shape] to [n, *post.shape].
+
+    Unless it is on a cycle, the module is called with the steps folded into the batch, so it must
+    keep no state from step to step, and batch norm takes its statistics over time and batch. If its
+    input is constant in time, it is called once, on one step. A dropout layer draws one mask for
+    the whole run.
+    """
+
+    def __init__(
+        self,
+        pre: Group,
+        post: Group,
+        module: nn.Module,
+        *,
+        delay: float | None = None,
+        target: str = "exc",
+    ) -> None:
+        super().__init__(pre, post, delay=delay, target=target)
+        if not isinstance(module, nn.Module):
+            raise TypeError(
+                f"module must be a torch.nn.Module; for a function, use Rate({module!r})"
+            )
+        self.add_module("module", module)
+        self.module: nn.Module
+
+    def build(self, backend: Backend) -> None:
+        x, module = backend.read(self.get_input_name()), self.module
+        same_size = self.pre_assembly.size == self.post_assembly.size
+        if (
+            type(module) in (nn.Identity, nn.Flatten, nn.Unflatten)
+            and same_size
+            and not has_hooks(module)
+        ):
+            y = x.reshape(self.post_assembly.output_shape)
+        elif type(module) in _DROPOUT and self.pre_assembly.shape == self.post_assembly.shape:
+            y = x * apply_module(self, module, x.ones_like())
+        else:
+            y = apply_module(self, module, x)
+        backend.write(self.get_output_name(), y)
+
+    def _signature(self) -> tuple[object, ...]:
+        return (*super()._signature(), has_hooks(self.module))
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module does more than its `forward`."""
+    hooks = module._forward_hooks, module._forward_pre_hooks
+    return any((*hooks, module._backward_hooks, module._backward_pre_hooks))
+
+
+def apply_module(
+    connection: Connection,
+    module: nn.Module,
+    x: Symbol,
+    call: Callable[[Tensor], Tensor] | None = None,
+) -> Symbol:
+    """The node that applies the module (through `call`, if given), with a check of its result."""
+    post = connection.post_assembly
+
+    def function(x: Tensor) -> Tensor:
+        y = (call or module)(x.clone())  # The module may work in place.
+        if (
+            not isinstance(y, Tensor)
+            or y.shape[:1] != x.shape[:1]
+            or y.shape[1:] not in (post.shape, (post.size,))
+        ):
+            found = f"shape {tuple(y.shape)}" if isinstance(y, Tensor) else f"a {type(y).__name__}"
+            raise GraphError(
+                f"the module of {connection._label()} {connection._ends()} returned {found} for "
+                f"the shape {tuple(x.shape)}, but the shape {(len(x), *post.shape)} would fit"
+            )
+        return y.reshape(len(x), *post.shape)
+
+    return call_module(function, x, post.output_shape, module)
+
+
+def infer_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """What a module makes of one sample's shape, found by a call that changes nothing."""
+    modes = {each: each.training for each in module.modules()}
+    like = next((x for x in module.parameters() if x.is_floating_point()), torch.empty(0))
+    try:
+        with torch.no_grad():
+            result = module.eval()(torch.zeros(2, *shape, dtype=like.dtype, device=like.device))
+    finally:
+        for each, training in modes.items():
+            each.training = training
+    if not isinstance(result, Tensor) or result.shape[:1] != (2,) or result.ndim < 2:
+        raise ValueError("it must return one tensor, [batch, ...]")
+    return tuple(result.shape[1:])

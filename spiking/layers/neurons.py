@@ -1,0 +1,150 @@
+"""The built-in neuron models. They use nothing that a user's model cannot."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from spiking.backend.time import to_steps
+from spiking.learning.surrogates import STBP
+from spiking.network.checks import (
+    require_choice,
+    require_non_negative,
+    require_number,
+    require_positive,
+)
+from spiking.network.model import NeuronModel, Value
+
+
+class _Leaky(NeuronModel):
+    """A membrane that decays to rest."""
+
+    tau: Value = 10.0
+    _: KW_ONLY
+    v_rest: Value = 0.0
+    drive: Literal["jump", "current"] = "jump"
+    method: Literal["exact", "euler"] = "exact"
+
+    def check(self) -> None:
+        super().check()
+        require_positive("tau", self.tau)
+        require_number("v_rest", self.v_rest)
+        require_choice("drive", self.drive, ("jump", "current"))
+        require_choice("method", self.method, ("exact", "euler"))
+
+    def state(self) -> Mapping[str, Value]:
+        return {**super().state(), "v": self.v_rest}
+
+    def decay(self, tau: Tensor, dt: Tensor) -> Tensor:
+        """The factor by which a variable with the time constant `tau` shrinks in one step."""
+        return torch.exp(-dt / tau) if self.method == "exact" else 1 - dt / tau
+
+    def charge(self, v: Tensor, input: Tensor, dt: Tensor) -> Tensor:
+        """The voltage after one step's leak and input."""
+        decay = self.decay(self.tau, dt)
+        if self.drive == "current":
+            input = input * (1 - decay)
+        return self.v_rest + (v - self.v_rest) * decay + input
+
+
+class _Firing(NeuronModel):
+    """A threshold, a reset and a refractory time."""
+
+    _: KW_ONLY
+    threshold: Value = 1.0
+    v_reset: Value = 0.0
+    reset: Literal["value", "subtract"] = "value"
+    refractory: Value = 0.0
+    surrogate: Callable[[Tensor], Tensor] = STBP()
+    detach_reset: bool = True
+
+    def check(self) -> None:
+        super().check()
+        require_number("threshold", self.threshold)
+        require_number("v_reset", self.v_reset)
+        require_choice("reset", self.reset, ("value", "subtract"))
+        require_non_negative("refractory", self.refractory)
+        if isinstance(self.surrogate, type) or not callable(self.surrogate):
+            raise TypeError(f"surrogate must be an object such as STBP(), not {self.surrogate!r}")
+
+    def state(self) -> Mapping[str, Value]:
+        return {"v": 0.0} if self.is_zero("refractory") else {"v": 0.0, "hold": 0.0}
+
+    def fire(self, s: Any, v: Tensor, threshold: Tensor, dt: Tensor) -> None:
+        """Set `s.spikes` and `s.v` from the charged voltage. `s.hold` counts refractory steps."""
+        if self.is_zero("refractory"):
+            s.spikes = self.surrogate(v - threshold)
+        else:
+            free = s.hold <= 0
+            v = torch.where(free, v, s.v)
+            s.spikes = self.surrogate(v - threshold) * free
+            held = to_steps(self.refractory, dt)
+            s.hold = torch.where(s.spikes > 0, held, torch.relu(s.hold - 1)).detach()
+        fired = s.spikes.detach() if self.detach_reset else s.spikes
+        if self.reset == "subtract":
+            s.v = v - fired * self.threshold
+        else:
+            s.v = v * (1 - fired) + self.v_reset * fired
+
+
+class LI(_Leaky):
+    """A leaky integrator, which never fires. Its output is `v`.
+
+        v = v_rest + (v - v_rest) * decay + input
+
+    Args:
+        tau: The membrane's time constant in ms.
+        drive: With "current", the input is first scaled by `1 - decay`, so that a constant input
+            takes v to `v_rest + input`.
+        method: `decay` is `exp(-dt/tau)` for "exact", and `1 - dt/tau` for "euler".
+    """
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        s.v = self.charge(s.v, s.input, dt)
+
+
+class IF(_Firing):
+    """An integrate-and-fire neuron: `LIF` without the leak. It starts at 0.
+
+    v = v + input
+    """
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        self.fire(s, s.v + s.input, self.threshold, dt)
+
+
+class LIF(_Leaky, _Firing):
+    """A leaky integrate-and-fire neuron. It starts at `v_rest`, and in each step:
+
+        v = v_rest + (v - v_rest) * decay + input
+        spikes = v >= threshold
+        v = v_reset where it fired, or v - threshold for reset="subtract"
+
+    For the next `round(refractory/dt)` steps, v is held and the neuron cannot fire.
+
+    Args:
+        tau, drive, method: As for `LI`.
+        surrogate: Gives the spikes their gradient.
+        detach_reset: No gradient flows through the spike that causes a reset.
+    """
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        self.fire(s, self.charge(s.v, s.input, dt), self.threshold, dt)
+
+
+class Rate(NeuronModel):
+    """A unit without state: `r = function(input)`, by default the input itself."""
+
+    function: Callable[[Tensor], Tensor] | None = None
+
+    def check(self) -> None:
+        if self.function is not None and not callable(self.function):
+            raise TypeError(f"function must be callable, such as torch.relu, not {self.function!r}")
+
+    def state(self) -> Mapping[str, Value]:
+        return {}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        s.r = s.input if self.function is None else self.function(s.input)

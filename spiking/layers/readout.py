@@ -1,0 +1,69 @@
+"""`Readout`: a group's output, reduced over time."""
+
+import math
+from typing import Literal, get_args
+
+from torch import Tensor
+
+from spiking.backend import Backend, GraphError
+from spiking.network.assembly import Output
+from spiking.network.checks import require_choice
+from spiking.network.groups import Group
+
+Kind = Literal["sum", "mean", "max", "last", "first_spike", "trace"]
+
+
+class Readout(Output):
+    """Makes a group's output (its spikes, or `r` or `v` if it has none) a result of the network.
+
+    It covers the steps of one run, and gives [batch, *shape] for these kinds:
+
+    - "sum", "mean", "max" and "last";
+    - "first_spike", the time in ms from the start of the run, or its duration if none comes;
+
+    and [time, batch, *shape] for "trace". The reduction is part of the group's kernel.
+    """
+
+    def __init__(self, group: Group, kind: Kind = "mean") -> None:
+        super().__init__()
+        if not isinstance(group, Group):
+            raise TypeError(
+                f"a Readout takes a NeuronGroup or an Input, not {type(group).__name__}"
+            )
+        require_choice("kind", kind, get_args(Kind))
+        self.group, self.kind = group, kind
+
+    def build(self, backend: Backend) -> None:
+        require_choice("kind", self.kind, get_args(Kind))
+        if self.kind == "trace":
+            return
+        name, shape = self._name("value"), self.group.output_shape
+        backend.add_variable(name, shape, -math.inf if self.kind == "max" else 0.0, per_run=True)
+        x, value = backend.read(self.group.output_name), backend.read(name)
+        if self.kind == "first_spike":
+            if self.group._name("spikes") not in backend.variables:
+                raise GraphError(
+                    f"{self._label()} waits for a spike, but {self.group._label()} has none; use "
+                    "another kind of readout, or a model that fires"
+                )
+            backend.add_variable(self._name("silent"), shape, 1.0, per_run=True)
+            silent = backend.read(self._name("silent")) * (1 - x.clamp(0, 1))
+            backend.write(self._name("silent"), silent)
+            backend.write(name, value + silent)
+        elif self.kind == "max":
+            backend.write(name, x.where((x > value) | x.isnan(), value))
+        else:
+            backend.write(name, x if self.kind == "last" else value + x)
+
+    def _wanted(self) -> tuple[str, bool]:
+        return (
+            (self.group.output_name, True) if self.kind == "trace" else (self._name("value"), False)
+        )
+
+    def _finish(self, value: Tensor, steps: int, dt: float) -> Tensor:
+        if self.kind == "mean":
+            return value / steps
+        return value * dt if self.kind == "first_spike" else value
+
+    def extra_repr(self) -> str:
+        return f"{self.group.path or '?'}, {self.kind!r}"

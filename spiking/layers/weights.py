@@ -1,0 +1,54 @@
+"""The weights and biases of connections: what users may give, and what they get by default."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spiking.network.checks import as_tensor, require_number
+from spiking.network.connection import Connection
+
+
+def as_parameter(
+    connection: Connection, name: str, value: Any, shape: tuple[int, ...]
+) -> nn.Parameter:
+    """A parameter is shared as it is. A number fills the shape, and a tensor or array is copied."""
+    if not isinstance(value, Tensor):
+        require_number(name, value)
+    tensor = as_tensor(value)
+    shared = isinstance(tensor, nn.Parameter)
+    if tensor.ndim or shared:
+        require_shape(connection, name, tensor, shape)
+    if isinstance(tensor, nn.Parameter):
+        return tensor
+    dtype = tensor.dtype if tensor.is_floating_point() else torch.get_default_dtype()
+    return nn.Parameter(tensor.new_empty(shape, dtype=dtype).copy_(tensor.detach()))
+
+
+def require_shape(connection: Connection, name: str, value: Tensor, shape: tuple[int, ...]) -> None:
+    if value.shape != shape:
+        swapped = "; transpose it, as the post group comes first" * (value.shape == shape[::-1])
+        raise ValueError(
+            f"the {name} of a {type(connection).__name__} {connection._ends()} must have shape "
+            f"{shape}, not {tuple(value.shape)}{swapped}"
+        )
+
+
+def default_weight(
+    connection: Connection, shape: tuple[int, ...], fan_in: float | Tensor
+) -> Tensor:
+    """Random weights, under which activity neither dies out nor saturates from layer to layer.
+
+    Their standard deviation is `gain / sqrt(fan_in)`. Spikes are sparse, so a group that fires
+    needs more gain than one that passes its input on, and a group's own spikes need less.
+    """
+    post = connection.post_assembly
+    fires = hasattr(getattr(post, "model", None), "threshold")
+    gain = 0.5 if connection.pre_assembly is post else 2.0 if fires else 1.0
+    weight = (2 * torch.rand(shape) - 1) * (gain * math.sqrt(3) / fan_in**0.5)
+    # Where the target gives the sign, all weights pull the same way, so their mean is what counts.
+    signed = (
+        connection.target != "exc" or len(getattr(getattr(post, "model", None), "inputs", "1")) > 1
+    )
+    return weight.abs() / fan_in**0.5 if signed else weight

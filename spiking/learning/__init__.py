@@ -1,0 +1,1 @@
+"""How networks learn: surrogate gradients, losses and plasticity."""

@@ -1,0 +1,1 @@
+"""What networks are made of: assemblies, groups, and the bases of connections and learners."""

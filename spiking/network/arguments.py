@@ -1,0 +1,154 @@
+"""Checks the arguments of a run, and brings them into the form that a program takes."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiking.backend.errors import suggest
+from spiking.backend.graph import Carry
+from spiking.backend.program import Feed
+from spiking.backend.reference import Span
+from spiking.backend.shapes import concrete, per_sample
+from spiking.backend.time import to_steps
+from spiking.network.checks import require_count, require_duration
+from spiking.network.groups import Input
+from spiking.network.state import State
+
+Sizes = dict[str, int]
+
+
+def gather_inputs(
+    x: Any, inputs: Mapping[str, Input], device: torch.device, batch_first: bool
+) -> dict[str, Tensor]:
+    """One tensor for each input, by its path, with time first."""
+    if x is not None and not inputs:
+        raise ValueError("this network has no Input; run it with steps= or duration= alone")
+    given = x if isinstance(x, Mapping) else {} if x is None else dict.fromkeys([*inputs][:1], x)
+    if given.keys() != inputs.keys():
+        form = "a dict with exactly these keys" if len(inputs) > 1 else "a tensor for it"
+        found = f"; got the keys {list(x)}" if isinstance(x, Mapping) else ""
+        raise ValueError(f"this network has the inputs {list(inputs)}: pass {form}{found}")
+    return {
+        path: _checked(given[path], group, device, batch_first) for path, group in inputs.items()
+    }
+
+
+def _checked(x: Any, group: Input, device: torch.device, batch_first: bool) -> Tensor:
+    if not isinstance(x, Tensor):
+        try:
+            x = torch.from_numpy(np.require(x, requirements=["C", "W"])).to(device)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"the input {group.path!r} needs a tensor or an array of numbers"
+            ) from None
+    if x.is_complex():
+        raise TypeError(f"the input {group.path!r} is complex; pass real values")
+    if x.device != device:
+        raise ValueError(
+            f"the input {group.path!r} is on {x.device} but the network is on {device}; move one "
+            "of them with .to()"
+        )
+    axes = ["batch"] if group.encoder else ["batch", "time"] if batch_first else ["time", "batch"]
+    if x.shape[len(axes) :] != group.shape:
+        hint = ""
+        if not group.encoder and x.shape[1:] == group.shape:
+            hint = "; for values without a time axis, give the Input an encoder and pass steps="
+        wanted = ", ".join([*axes, *map(str, group.shape)])
+        raise ValueError(f"the input {group.path!r} takes [{wanted}], not {list(x.shape)}{hint}")
+    if not x.numel():
+        raise ValueError(f"the run is empty: the input {group.path!r} has shape {list(x.shape)}")
+    x = x.to_dense() if x.layout is not torch.strided else x
+    return x.transpose(0, 1) if axes[0] == "batch" and not group.encoder else x
+
+
+def count_steps(
+    tensors: Mapping[str, Tensor],
+    inputs: Mapping[str, Input],
+    steps: int | None,
+    duration: float | None,
+    dt: float,
+) -> int:
+    """The length of the run, on which all that tell it must agree."""
+    found = {f"the input {p!r}": len(x) for p, x in tensors.items() if not inputs[p].encoder}
+    if steps is not None:
+        require_count("steps", steps)
+        found["steps="] = int(steps)
+    if duration is not None:
+        require_duration("duration", duration)
+        found["duration="] = to_steps(duration, dt)
+        if not found["duration="]:
+            raise ValueError(f"the run is empty: {duration} ms is less than one step of {dt} ms")
+    if not found:
+        raise ValueError("no input has a time axis, so pass steps= or duration=")
+    return _agreed(found, "number of steps")
+
+
+def count_samples(
+    tensors: Mapping[str, Tensor],
+    inputs: Mapping[str, Input],
+    state: State,
+    carries: Mapping[str, Carry],
+    batch_size: int | None,
+) -> int:
+    """The batch size, on which all that tell it must agree."""
+    found = {f"the input {p!r}": x.shape[0 if inputs[p].encoder else 1] for p, x in tensors.items()}
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
+        found["batch_size="] = int(batch_size)
+    for name, x in state.items():
+        if name not in carries:
+            raise ValueError(
+                f"the state has {name!r}, which is no state variable of this network; "
+                f"{suggest(name, carries)}"
+            )
+        carry = carries[name]
+        if per_sample(carry.read.shape) and x.ndim == len(carry.read.shape) + (carry.delay > 1):
+            found.setdefault("the state", x.shape[int(carry.delay > 1)])
+    return _agreed(found, "batch size") if found else 1
+
+
+def _agreed(found: Sizes, what: str) -> int:
+    first, *others = found.values()
+    if any(other != first for other in others):
+        listed = ", ".join(f"{size} for {source}" for source, size in found.items())
+        raise ValueError(f"the {what} must be the same throughout, but it is {listed}")
+    return first
+
+
+def starting_values(state: State, carries: Mapping[str, Carry], span: Span) -> dict[str, Tensor]:
+    """The state's tensors, in the dtype and on the device of the run."""
+    for name, x in state.items():
+        carry = carries[name]
+        shape = (carry.delay,) * (carry.delay > 1) + concrete(carry.read.shape, span.batch)
+        if x.shape != shape:
+            raise ValueError(
+                f"the state's {name!r} has shape {tuple(x.shape)}, but this run needs {shape}; it "
+                "comes from another network, or from before a change of size or delay"
+            )
+    return {name: x.to(span.device, span.dtype) for name, x in state.items()}
+
+
+def feed_of(x: Tensor, group: Input, span: Span, dt: float, start: int) -> Feed:
+    """What the program draws an input from. Long inputs are converted a chunk at a time."""
+    if group.encoder is None:
+        return partial(_chunk, x, span.dtype)
+    feed = group.encoder.feed(x.to(span.dtype), dt=dt, steps=span.steps, start=start)
+
+    def checked(value: Tensor, *steps: int) -> Tensor:
+        if not isinstance(value, Tensor) or value.shape != (*steps, *x.shape):
+            raise ValueError(
+                f"the encoder of {group.path!r} must give a tensor of shape {(*steps, *x.shape)}"
+            )
+        return value.to(span.device, span.dtype)
+
+    if group.encoder.constant:
+        return checked(feed)  # type: ignore[arg-type]
+    return lambda chunk: checked(feed(chunk), len(chunk))  # type: ignore[operator]
+
+
+def _chunk(x: Tensor, dtype: torch.dtype, steps: range) -> Tensor:
+    return (x if len(steps) == len(x) else x[steps.start : steps.stop]).to(dtype)

@@ -1,0 +1,109 @@
+"""The tree of named parts that a network is."""
+
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from spiking.backend import Backend
+
+
+class Component(nn.Module):
+    """A part of a network, which compiles itself into the backend's graph in `build`.
+
+    Its parameters and buffers are in the graph already, as "<path>.<attribute>". Assigning to any
+    of its attributes makes the network compile again on its next run.
+    """
+
+    _path: str = ""
+    _revision: int = 0
+
+    @property
+    def path(self) -> str:
+        """The attribute path from the network, with which the names of its variables begin."""
+        return self._path
+
+    def build(self, backend: Backend) -> None:
+        """Add variables and operations."""
+
+    def _name(self, attribute: str) -> str:
+        return f"{self.path}.{attribute}" if self.path else attribute
+
+    def _label(self) -> str:
+        """How to speak of it in a message."""
+        return repr(self.path) if self.path else f"an unnamed {type(self).__name__}"
+
+    def _declare(self, backend: Backend) -> None:
+        """Declare what others may read before this part is built."""
+        for attribute in self._tensor_names():
+            backend._add_tensor(self._name(attribute), partial(getattr, self, attribute))
+
+    def _tensor_names(self) -> list[str]:
+        names = [*self._parameters, *self._buffers, *(self._modules.get("parametrizations") or ())]  # type: ignore[misc]
+        return [n for n in names if not n.startswith("_") and isinstance(getattr(self, n), Tensor)]
+
+    def _signature(self) -> tuple[object, ...]:
+        """Changes whenever the graph might."""
+        return (self._revision, len(self._parameters), len(self._buffers), *self._modules.values())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, Component) and not isinstance(self, Assembly):
+            vars(self)[name] = value  # A reference, for only an assembly owns other parts.
+        else:
+            super().__setattr__(name, value)
+        if name != "training":
+            vars(self)["_revision"] = self._revision + 1
+
+    def __delattr__(self, name: str) -> None:
+        super().__delattr__(name)
+        vars(self)["_revision"] = self._revision + 1
+
+
+class Assembly(Component):
+    """A named container of groups, connections, learners and other assemblies.
+
+    Fill it by assigning attributes, from outside or in a subclass's `__init__`. An `nn.ModuleList`
+    or `nn.ModuleDict` may hold some of them.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, list | tuple | dict):
+            items = value.values() if isinstance(value, dict) else value
+            if any(isinstance(item, Component) and not item.path for item in items):
+                raise TypeError(
+                    f"the parts in {name!r} would not belong to the network; put them in a "
+                    "torch.nn.ModuleList or ModuleDict"
+                )
+        super().__setattr__(name, value)
+        if isinstance(value, nn.Module):
+            for path, part in walk(value, self._name(name)):
+                # A second attribute for a part that has a name is only an alias.
+                if isinstance(part, Component) and (part is not value or not part.path):
+                    vars(part)["_path"] = path
+
+
+class Output(Component):
+    """A part that makes a result of the run out of one variable."""
+
+    def _wanted(self) -> tuple[str, bool]:
+        """The variable, and whether it is needed at every step rather than after the last."""
+        raise NotImplementedError
+
+    def _finish(self, value: Tensor, steps: int, dt: float) -> Tensor:
+        return value
+
+
+def walk(root: nn.Module, path: str = "") -> Iterator[tuple[str, nn.Module]]:
+    """The parts under `root` and their containers, each once, by its shortest path."""
+    seen = {root}
+    pending = deque([(path, root)])
+    while pending:
+        path, module = pending.popleft()
+        yield path, module
+        if isinstance(module, Assembly) or not isinstance(module, Component):
+            for name, child in module.named_children():
+                if child not in seen:
+                    seen.add(child)
+                    pending.append((f"{path}.{name}" if path else name, child))

@@ -1,0 +1,61 @@
+"""Checks of the arguments that users give."""
+
+import math
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any) -> Tensor:
+    """A tensor as it is; anything else as a new tensor, with floats in PyTorch's default dtype."""
+    if isinstance(value, Tensor):
+        return value
+    tensor = torch.from_numpy(np.array(value, order="C"))
+    return tensor.to(torch.get_default_dtype()) if tensor.is_floating_point() else tensor
+
+
+def _require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+    value = getattr(value, "initial", value)
+    if not isinstance(value, numbers.Real):
+        try:
+            tensor = as_tensor(value).detach()
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must be a number or a tensor, not {value!r}") from None
+        if tensor.is_meta or holds(tensor).all():
+            return
+        value = tensor[~holds(tensor)][0].item()
+    if not holds(value):
+        raise ValueError(f"{name} must be {wanted}, but it is {value:g}")
+
+
+def require_number(name: str, value: Any) -> None:
+    _require(name, value, lambda x: x == x, "a number")
+
+
+def require_positive(name: str, value: Any) -> None:
+    _require(name, value, lambda x: x > 0, "greater than 0")
+
+
+def require_non_negative(name: str, value: Any) -> None:
+    _require(name, value, lambda x: (x >= 0) & (x < math.inf), "finite and not negative")
+
+
+def require_duration(name: str, value: Any) -> None:
+    """One plain, positive length of time."""
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number of ms, not {value!r}")
+    _require(name, value, lambda x: 0 < x < math.inf, "finite and greater than 0 ms")
+
+
+def require_count(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number from 1 up, but it is {value!r}")
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -1,0 +1,97 @@
+"""What a network keeps between runs, until its structure changes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from spiking.backend.errors import GraphError, suggest
+from spiking.backend.lowering import lower
+from spiking.backend.program import Program
+from spiking.network.assembly import Assembly, Component, Output, walk
+from spiking.network.groups import Input
+from spiking.network.neuron_group import NeuronGroup
+from spiking.network.wiring import describe
+
+
+@contextmanager
+def _building() -> Iterator[None]:
+    """Building does not depend on the autograd mode of the call that happens to cause it."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+class Compiled:
+    """A network's graph in both modes, and its programs.
+
+    Attributes:
+        state: The carries that belong in a `State`.
+    """
+
+    def __init__(self, network: Assembly, dt: float) -> None:
+        modules = dict(walk(network))
+        self.parts = [module for module in modules.values() if isinstance(module, Component)]
+        for path, module in modules.items():
+            if isinstance(module, Component):
+                vars(module)["_path"] = path
+        with _building():
+            description, self.delays = describe(self.parts, dt)
+            self._graphs = {mode: lower(description, training=mode) for mode in (True, False)}
+        self.state = {
+            name: carry
+            for name, carry in self._graphs[True].carries.items()
+            if not (description.declared[name].fetch or description.declared[name].per_run)
+        }
+        self.inputs = {p: m for p, m in sorted(modules.items()) if isinstance(m, Input)}
+        self.outputs = {p: m for p, m in modules.items() if isinstance(m, Output)}
+        self._with_tensors = [
+            m for m in self.parts if isinstance(m, NeuronGroup) and m._tensor_names()
+        ]
+        self._holders = [module._parameters for module in network.modules() if module._parameters]
+        self._containers = [m for m in modules.values() if not isinstance(m, Component)]
+        self._programs: dict[object, Program] = {}
+        self._signature = self._current_signature()
+
+    def _current_signature(self) -> list[tuple[object, ...]]:
+        return [
+            *(part._signature() for part in self.parts),
+            *(tuple(container._modules.items()) for container in self._containers),
+        ]
+
+    def is_current(self) -> bool:
+        return self._signature == self._current_signature()
+
+    def check_values(self) -> None:
+        for group in self._with_tensors:
+            group._check_values()
+
+    def kind_of_parameters(self) -> tuple[torch.dtype, torch.device] | None:
+        """The dtype and device that the network's parameters call for, if it has any."""
+        found: list[Tensor] = [
+            x for holder in self._holders for x in holder.values() if x is not None
+        ]
+        dtypes = {x.dtype for x in found if x.is_floating_point()}
+        return (reduce(torch.promote_types, dtypes), found[0].device) if dtypes else None
+
+    def program(
+        self,
+        record: Sequence[str],
+        training: bool,
+        engine: str,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> Program:
+        """The program that also records what the readouts need."""
+        key = (tuple(record), training, engine, dtype, device)
+        if key not in self._programs:
+            graph = self._graphs[training]
+            for name in record:
+                if name not in graph.values:
+                    raise GraphError(f"cannot record {name!r}; {suggest(str(name), graph.values)}")
+            wanted = [output._wanted() for output in self.outputs.values()]
+            names = [*record, *(name for name, every_step in wanted if every_step)]
+            with _building():
+                self._programs[key] = Program(graph, names, engine, dtype, device)
+        return self._programs[key]

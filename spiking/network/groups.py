@@ -1,0 +1,91 @@
+"""The leaves of a network, and the inputs among them."""
+
+import math
+from collections.abc import Iterable
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from spiking.backend import BATCH, Backend
+from spiking.backend.program import Feed
+from spiking.backend.shapes import Shape, as_shape, sample_shape
+from spiking.network.assembly import Assembly
+from spiking.network.checks import as_tensor, require_count, require_duration
+from spiking.network.immutable import Immutable
+
+
+class Group(Assembly):
+    """Something that a connection can start or end at.
+
+    Attributes:
+        shape: The arrangement of its neurons.
+        size: Their number.
+    """
+
+    def __init__(self, shape: int | Iterable[int]) -> None:
+        super().__init__()
+        self.shape = sample_shape(as_shape(shape))
+        if not self.shape:
+            raise ValueError("a group needs a size or a shape with at least one axis")
+        self.size = math.prod(self.shape)
+
+    @property
+    def output_name(self) -> str:
+        """The backend's name for what the group emits in this step."""
+        return self._name("output")
+
+    @property
+    def output_shape(self) -> Shape:
+        """The backend's shape of that value: `(BATCH, *shape)`."""
+        return (BATCH, *self.shape)
+
+    def _label(self) -> str:
+        return f"{super()._label()} {self.shape}"
+
+
+class Encoder(Immutable):
+    """Turns one value per input, [batch, *shape], into an input for every step.
+
+    Attributes:
+        constant: `feed` returns one tensor that holds for all steps.
+    """
+
+    constant: ClassVar[bool] = False
+
+    def feed(self, x: Tensor, *, dt: float, steps: int, start: int) -> Feed:
+        """A function that maps a range within `range(steps)` to a tensor [len(range), *x.shape].
+
+        It is called for consecutive ranges. `start` is the number of steps before this run.
+        """
+        raise NotImplementedError
+
+    def __call__(self, x: Tensor, steps: int, *, dt: float = 1.0) -> Tensor:
+        """Encode outside a network, giving [steps, *x.shape]."""
+        require_count("steps", steps)
+        require_duration("dt", dt)
+        x = as_tensor(x)
+        x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+        feed = self.feed(x, dt=dt, steps=steps, start=0)
+        return feed(range(steps)) if callable(feed) else feed.expand(steps, *x.shape)
+
+
+class Input(Group):
+    """Where data enters. Its values, which need not be 0 or 1, are recorded as "<path>.spikes".
+
+    Without an encoder it takes [time, batch, *shape], and with one [batch, *shape].
+    """
+
+    def __init__(self, shape: int | Iterable[int], encoder: Encoder | None = None) -> None:
+        super().__init__(shape)
+        if encoder is not None and not isinstance(encoder, Encoder):
+            raise TypeError(f"encoder must be an Encoder such as Poisson(), not {encoder!r}")
+        self.encoder = encoder
+
+    def build(self, backend: Backend) -> None:
+        constant = self.encoder is not None and self.encoder.constant
+        backend._add_input(self._name("spikes"), self.output_shape, constant=constant)
+        backend.write(self.output_name, backend.read(self._name("spikes")))
+
+    def extra_repr(self) -> str:
+        return f"{self.shape}" + (f", {self.encoder}" if self.encoder else "")

@@ -1,0 +1,49 @@
+"""The base of models, surrogates and encoders: plain descriptions that can be shared safely."""
+
+import copy
+import dataclasses
+import inspect
+from typing import Any, Self, dataclass_transform
+
+
+@dataclass_transform(eq_default=False)
+class Immutable:
+    """A dataclass whose attributes are set once. Annotated class attributes are its arguments."""
+
+    def __init_subclass__(cls) -> None:
+        annotations = inspect.get_annotations(cls)
+        for name in (
+            getattr(cls, "__dataclass_fields__", {}).keys() & vars(cls) - annotations.keys()
+        ):
+            raise TypeError(f"{cls.__name__}.{name} needs a type annotation to replace the default")
+        if annotations or len(cls.__bases__) > 1:
+            dataclasses.dataclass(cls, eq=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.check()
+
+    def check(self) -> None:
+        """Raise a `ValueError` if an argument is out of range. Override it."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(
+                f"a {type(self).__name__} cannot be changed, as networks may share it; make a new "
+                "one, or change a group's copy with group.set(...)"
+            )
+        super().__setattr__(name, value)
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with other values, which are not checked."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def __repr__(self) -> str:
+        cls = type(self)
+        shown = (
+            f"{name}=<{tuple(value.shape)}>" if getattr(value, "ndim", 0) else f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if not name.startswith("_") and repr(value) != repr(getattr(cls, name, ...))
+        )
+        return f"{cls.__name__}({', '.join(shown)})"

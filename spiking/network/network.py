@@ -1,0 +1,180 @@
+"""`Network`: the top assembly, which compiles and runs."""
+
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.backend.explain import explain
+from spiking.backend.program import ENGINES
+from spiking.backend.reference import Span
+from spiking.backend.shapes import per_sample
+from spiking.network import arguments
+from spiking.network.assembly import Assembly
+from spiking.network.checks import require_choice, require_duration
+from spiking.network.compiled import Compiled
+from spiking.network.connection import Connection
+from spiking.network.state import Result, State
+
+_AT_REST = State({})
+
+
+class Network(Assembly):
+    """A spiking network, as a `torch.nn.Module`. Times are in ms and rates in Hz.
+
+    It compiles on first use, and again after its structure changes. Every call starts from rest
+    unless it is given a `state`.
+
+    Args:
+        dt: The length of a step.
+        engine: "reference" steps in plain PyTorch; "fused" uses generated kernels, or raises a
+            `FusionError` that says why it cannot; "auto" fuses whatever it can.
+        batch_first: Sequences are [batch, time, ...], in and out.
+    """
+
+    _anchor: Tensor
+
+    def __init__(self, dt: float = 1.0, *, engine: str = "auto", batch_first: bool = False) -> None:
+        super().__init__()
+        self.dt, self.engine, self.batch_first = dt, engine, batch_first
+        # Follows .to(), so that a network without parameters has a dtype and a device too.
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+    def forward(
+        self,
+        x: Any = None,
+        *,
+        steps: int | None = None,
+        duration: float | None = None,
+        state: State | None = None,
+        batch_size: int | None = None,
+    ) -> Any:
+        """The `output` of `run`."""
+        return self.run(
+            x, steps=steps, duration=duration, state=state, batch_size=batch_size
+        ).output
+
+    def run(
+        self,
+        x: Any = None,
+        *,
+        steps: int | None = None,
+        duration: float | None = None,
+        state: State | None = None,
+        record: str | Iterable[str] = (),
+        batch_size: int | None = None,
+    ) -> Result:
+        """Run the network.
+
+        Args:
+            x: A tensor or array, [time, batch, *shape], or [batch, *shape] for an input with an
+                encoder. For several inputs, a dict by name.
+            steps: The length of the run, if no input has a time axis.
+            duration: The same in ms.
+            state: Where to carry on from.
+            record: The variables to return for every step, such as "hidden.v".
+            batch_size: For a network without inputs; otherwise it has one sample.
+        """
+        if state is not None and not isinstance(state, State):
+            raise TypeError(
+                f"state must be a State, such as result.state, not {type(state).__name__}"
+            )
+        state = _AT_REST if state is None else state
+        compiled = self._compile()
+        compiled.check_values()
+        dtype, device = self._kind(compiled, x)
+        tensors = arguments.gather_inputs(x, compiled.inputs, device, self.batch_first)
+        span = Span(
+            arguments.count_steps(tensors, compiled.inputs, steps, duration, self.dt),
+            arguments.count_samples(tensors, compiled.inputs, state, compiled.state, batch_size),
+            dtype,
+            device,
+        )
+        start = arguments.starting_values(state, compiled.state, span)
+        feeds = {
+            group._name("spikes"): arguments.feed_of(
+                tensors[path], group, span, self.dt, state.step
+            )
+            for path, group in compiled.inputs.items()
+        }
+        names = _names(record)
+        program = compiled.program(names, self.training, self.engine, dtype, device)
+        recorded, carried = program.run(feeds, start, state.step, span)
+
+        if self.batch_first:
+            for name in [n for n in recorded if per_sample(program.graph.values[n].shape)]:
+                recorded[name] = recorded[name].transpose(0, 1)
+        outputs = {}
+        for path, output in compiled.outputs.items():
+            name, every_step = output._wanted()
+            outputs[path] = output._finish(
+                (recorded if every_step else carried)[name], span.steps, self.dt
+            )
+        return Result(
+            {name: recorded[name] for name in names},
+            output=outputs if len(outputs) > 1 else next(iter(outputs.values()), None),
+            state=State(
+                {n: carried[n] for n in compiled.state if n in carried},
+                step=state.step + span.steps,
+            ),
+        )
+
+    def explain(self, *, record: str | Iterable[str] = (), operations: bool = True) -> str:
+        """As text: the graph, how each part will run, and why any part is not fused.
+
+        Args:
+            record: As for `run`, since it can change what has to be computed.
+            operations: List the operations of each part.
+        """
+        compiled = self._compile()
+        dtype, device = self._kind(compiled, None)
+        engine = "auto" if self.engine == "fused" else self.engine
+        program = compiled.program(_names(record), self.training, engine, dtype, device)
+        mode = "training" if self.training else "evaluation"
+        setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
+        lines = [f"{type(self).__name__}: {setting}"]
+        for part in compiled.parts:
+            if part is not self and (details := part.extra_repr()):
+                delay = compiled.delays[part] if isinstance(part, Connection) else 0
+                late = f", {delay} step{'s' * (delay > 1)} late" if delay else ""
+                lines.append(f"    {part.path} = {part._get_name()}({details}){late}")
+        return "\n".join([*lines, *explain(program, operations=operations)])
+
+    def extra_repr(self) -> str:
+        return f"dt={self.dt}, engine={self.engine!r}" + ", batch_first=True" * self.batch_first
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "dt":
+            require_duration(name, value)
+        elif name == "engine":
+            require_choice(name, value, ENGINES)
+        if name in ("engine", "batch_first"):
+            vars(self)[name] = value  # The graph does not depend on these.
+        else:
+            super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
+
+    def _compile(self) -> Compiled:
+        compiled = vars(self).get("_compiled")
+        # A shallow copy, such as DataParallel makes, must not run on the original's tensors.
+        if compiled is None or compiled.parts[0] is not self or not compiled.is_current():
+            compiled = vars(self)["_compiled"] = Compiled(self, self.dt)
+        return compiled
+
+    def _kind(self, compiled: Compiled, x: Any) -> tuple[torch.dtype, torch.device]:
+        """A run has the dtype of the parameters; without any, the widest of network and input."""
+        if kind := compiled.kind_of_parameters():
+            return kind
+        given = x.values() if isinstance(x, Mapping) else [x]
+        dtypes = [
+            each.dtype for each in given if isinstance(each, Tensor) and each.is_floating_point()
+        ]
+        return reduce(torch.promote_types, dtypes, self._anchor.dtype), self._anchor.device
+
+
+def _names(record: str | Iterable[str]) -> tuple[str, ...]:
+    return (record,) if isinstance(record, str) else tuple(record or ())

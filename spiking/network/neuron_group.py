@@ -1,0 +1,228 @@
+"""`NeuronGroup`: a model, and the values that its parameters have for these neurons."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spiking.backend import Backend, GraphError, Symbol
+from spiking.backend.description import UPDATED
+from spiking.backend.errors import suggest
+from spiking.backend.shapes import fits
+from spiking.backend.symbol import lift
+from spiking.network.checks import as_tensor, require_number
+from spiking.network.groups import Group
+from spiking.network.model import Learnable, NeuronModel
+from spiking.network.stepping import step_nodes
+
+
+class NeuronGroup(Group):
+    """Neurons that follow one model.
+
+    The model's parameters are attributes of the group. Those that are tensors are the group's own
+    buffers or, if learnable, parameters; the model object itself holds no state.
+    """
+
+    model: NeuronModel
+
+    def __init__(self, shape: int | Iterable[int], model: NeuronModel) -> None:
+        super().__init__(shape)
+        if not isinstance(model, NeuronModel):
+            raise TypeError(f"model must be a NeuronModel such as LIF(), not {model!r}")
+        self._starts: dict[str, float] = {}
+        super().__setattr__("model", model)
+        for name, value in model._numeric().items():
+            self._store(name, value)
+        self._adopt_modules()
+        for name, value in model.learned().items():
+            self.register_buffer(name, torch.full(self.shape, float(value)))
+
+    def set(self, **values: Any) -> None:
+        """Change parameters of the model, or the values that state variables start a run from.
+
+        A learnable parameter or a learned variable takes a number or tensor in place, so that an
+        optimiser goes on holding it.
+        """
+        fields = vars(self.model)
+        state = self._state_names()
+        for name, value in values.items():
+            if name not in fields or name in self.model._numeric():
+                self._require_known(name)
+                require_number(name, value)
+                self._layout(name, as_tensor(getattr(value, "initial", value)).shape)
+        model = self.model._replace(**{k: v for k, v in values.items() if k in fields})
+        self._current(model, skip=values).check()
+        super().__setattr__("model", model)
+        self._adopt_modules()
+        for name, value in values.items():
+            in_place = name in self._parameters or name in model.learned()
+            if in_place and not isinstance(value, nn.Parameter | Learnable):
+                self._overwrite(name, value)
+            elif name in state or name in model._numeric():
+                self._store(name, value)
+
+    def get(self, name: str) -> Tensor:
+        """A parameter, a learned variable or a state variable's starting value, for each neuron."""
+        self._require_known(name)
+        current = {key: self._real(key) for key in self.model._numeric()}
+        known = name in current or name in self._starts or name in self._tensor_names()
+        value = self._real(name) if known else self.model._with(current).state()[name]
+        return as_tensor(value).detach().expand(self.shape).clone()
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            own = vars(self)
+            given = {**vars(own["model"]), **own["_starts"]} if "model" in own else {}
+            if name not in given:
+                raise
+            return given[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "model" not in vars(self) or name == "training" or name.startswith("_"):
+            super().__setattr__(name, value)
+        elif name == "model":
+            raise AttributeError("a group keeps its model; use group.set(...), or make a new group")
+        elif name in vars(self.model) or name in self._state_names() or name in self._buffers:
+            self.set(**{name: value})
+        else:
+            super().__setattr__(name, value)
+
+    def build(self, backend: Backend) -> None:
+        model = self.model
+        state = [*self._state_names(), *model.learned()]
+        variables = {name: backend.read(self._name(name)) for name in (*model.inputs, *state)}
+        parameters = {name: self._symbol(backend, name) for name in model._numeric()}
+        examples = {name: self._real(name).detach() for name in parameters}
+        after = step_nodes(model, parameters, variables, backend.dt, examples)
+        for name, value in after.items():
+            if name in parameters:
+                raise GraphError(f"{name!r} of {self._label()} is both a parameter and a variable")
+            if name not in model.inputs:
+                backend.write(self._name(name), value)
+
+        output = next((name for name in ("spikes", "r", "v") if name in after), None)
+        if output is None or not fits(after[output].shape, self.output_shape):
+            raise GraphError(
+                f"{type(model).__name__}.step must assign s.spikes, s.r or s.v, with a value for "
+                f"each neuron of {self._label()}"
+            )
+        emitted = backend.read(self._name(output) + UPDATED)
+        backend.write(self.output_name, emitted.broadcast_to(self.output_shape))
+
+    def extra_repr(self) -> str:
+        return f"{self.shape}, {self.model}"
+
+    def _declare(self, backend: Backend) -> None:
+        state = self._state_names()
+        for name in self._tensor_names():
+            key = self._name(f"{name}[start]" if name in state else name)
+            backend._add_tensor(key, partial(getattr, self, name))
+        bound = self.model._with(
+            {name: self._symbol(backend, name) for name in self.model._numeric()}
+        )
+        for name, value in bound.state().items():
+            if name in self._starts or name in self._tensor_names():
+                value = self._symbol(backend, name, f"{name}[start]")
+            backend.add_variable(self._name(name), self.output_shape, value)
+
+    def _adopt_modules(self) -> None:
+        """A module within the model is trained, moved and saved with the network."""
+        for name, value in vars(self.model).items():
+            self._modules.pop(name, None)
+            if isinstance(value, nn.Module):
+                self._modules[name] = value
+
+    def _signature(self) -> tuple[object, ...]:
+        return (*super()._signature(), *(each.training for each in self._modules.values() if each))
+
+    def _check_values(self) -> None:
+        """Catch a tensor that training, or an edit in place, has taken out of its range."""
+        if all(getattr(self, name).device.type == "cpu" for name in self._tensor_names()):
+            try:
+                self._current(self.model).check()
+            except ValueError as error:
+                raise ValueError(f"in {self._label()}, {error}") from None
+
+    def _current(self, model: NeuronModel, skip: Iterable[str] = ()) -> NeuronModel:
+        """The model with the group's own tensors."""
+        names = {*self._tensor_names()}.intersection(vars(model)).difference(skip)
+        return model._replace(**{name: getattr(self, name) for name in names})
+
+    def _state_names(self) -> list[str]:
+        parameters = {name: self._real(name).detach() for name in self.model._numeric()}
+        return list(self.model._with(parameters).state())
+
+    def _require_known(self, name: str) -> None:
+        known = [*self.model._numeric(), *self._state_names(), *self.model.learned()]
+        if name not in known:
+            raise ValueError(f"{type(self.model).__name__} has no {name!r}; {suggest(name, known)}")
+
+    def _layout(self, name: str, shape: Sequence[int]) -> tuple[int, ...]:
+        """How a value broadcasts against the group. A single axis is neurons or channels."""
+        if len(shape) == 1 and shape[0] == self.size:
+            return self.shape
+        if len(shape) == 1 and shape[0] in (1, self.shape[0]):
+            return (shape[0], *[1] * (len(self.shape) - 1))
+        if len(shape) != 1 and fits(tuple(shape), self.shape):
+            return tuple(shape)
+        channels = f", or ({self.shape[0]},) for one per channel" if len(self.shape) > 1 else ""
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, which does not fit {self._label()}: give a number, "
+            f"or {self.shape} for one value per neuron{channels}"
+        )
+
+    def _real(self, name: str) -> Tensor:
+        value = as_tensor(getattr(self, name))
+        value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+        return value.reshape(self._layout(name, value.shape))
+
+    def _symbol(self, backend: Backend, name: str, variable: str = "") -> Symbol:
+        value = getattr(self, name)
+        if not isinstance(value, Tensor):
+            return lift(value)
+        return backend.read(self._name(variable or name)).reshape(self._layout(name, value.shape))
+
+    def _overwrite(self, name: str, value: Any) -> None:
+        own, new = (
+            getattr(self, name),
+            value if isinstance(value, numbers.Real) else as_tensor(value),
+        )
+        with torch.no_grad():
+            if not isinstance(new, Tensor):
+                own.fill_(new)
+                return
+            shape = self._layout(name, own.shape)
+            if not fits(self._layout(name, new.shape), shape):
+                raise ValueError(
+                    f"{name} is learnable with shape {tuple(own.shape)}; to give it the shape "
+                    f"{tuple(new.shape)}, pass Learnable(...)"
+                )
+            own.copy_(new.reshape(self._layout(name, new.shape)).expand(shape).reshape(own.shape))
+
+    def _store(self, name: str, value: Any) -> None:
+        """Keep a number at full precision, and anything else as the group's own tensor."""
+        if name in vars(self) or hasattr(type(self), name):
+            raise ValueError(f"a group has an attribute {name!r}; give the parameter another name")
+        require_number(name, value)
+        for holder in (self._buffers, self._parameters, self._starts):
+            holder.pop(name, None)
+        if isinstance(value, numbers.Real):
+            if name not in vars(self.model):
+                self._starts[name] = float(value)
+            return
+        tensor = as_tensor(getattr(value, "initial", value))
+        shape = self._layout(name, tensor.shape)
+        if not tensor.is_floating_point():
+            tensor = tensor.to(torch.get_default_dtype())
+        if isinstance(value, Learnable):
+            tensor = tensor.reshape(shape).expand(self.shape) if value.per_neuron else tensor
+            tensor = nn.Parameter(tensor.detach().clone(memory_format=torch.contiguous_format))
+        if isinstance(tensor, nn.Parameter):
+            self._parameters[name] = tensor
+        else:
+            self._buffers[name] = tensor if tensor.requires_grad else tensor.clone()

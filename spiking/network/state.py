@@ -1,0 +1,81 @@
+"""What a run leaves behind."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from spiking.backend.errors import suggest
+
+
+class _Named(Mapping[str, Tensor]):
+    """Tensors by the names of their variables."""
+
+    _missing = ""
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        self._tensors = dict(tensors)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._tensors:
+            raise KeyError(f"{name!r} {self._missing}; {suggest(str(name), self._tensors)}")
+        return self._tensors[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tensors)
+
+    def __len__(self) -> int:
+        return len(self._tensors)
+
+    def _shapes(self) -> str:
+        return "{" + ", ".join(f"{name!r}: {tuple(x.shape)}" for name, x in self.items()) + "}"
+
+
+class State(_Named):
+    """Where a run stopped: voltages, traces and spikes in flight, by name, and the step count.
+
+    No run changes a state, so one can be resumed any number of times. A variable that it lacks
+    starts from rest.
+
+    Attributes:
+        step: The number of steps since the network was at rest.
+    """
+
+    _missing = "is not in this state"
+
+    def __init__(self, tensors: Mapping[str, Tensor], *, step: int = 0) -> None:
+        super().__init__(tensors)
+        self.step = step
+
+    def detach(self) -> "State":
+        """The same state without its history, for truncated backpropagation through time."""
+        return State({name: x.detach() for name, x in self.items()}, step=self.step)
+
+    def to(self, *args: Any, **options: Any) -> "State":
+        """The state after `Tensor.to`."""
+        return State({name: x.to(*args, **options) for name, x in self.items()}, step=self.step)
+
+    def __repr__(self) -> str:
+        return f"State({self._shapes()}, step={self.step})"
+
+
+class Result(_Named):
+    """The outcome of `Network.run`. `result[name]` is a recorded variable, [time, batch, *shape].
+
+    Attributes:
+        output: The readout's value; a dict by name if there are several, and None if there is none.
+        state: Pass it to the next run to carry on.
+    """
+
+    _missing = "was not recorded: name it in record=[...]"
+
+    def __init__(self, recorded: Mapping[str, Tensor], *, output: Any, state: State) -> None:
+        super().__init__(recorded)
+        self.output, self.state = output, state
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        return f"Result({self._shapes()}, step={self.state.step})"
