@@ -9,7 +9,7 @@ from spiking.backend.time import to_steps
 from spiking.layers.dense import Dense
 from spiking.layers.encoders import Constant, Latency, Poisson
 from spiking.layers.modules import ModuleConnection
-from spiking.layers.neurons import IF, LI, LIF, Rate
+from spiking.layers.neurons import ALIF, IF, LI, LIF, CubaLIF, Rate
 from spiking.layers.readout import Readout
 from spiking.layers.sequential import Sequential
 from spiking.learning import losses
@@ -25,6 +25,7 @@ from spiking.network.state import Result, State
 __version__ = "0.1.0"
 
 __all__ = [
+    "ALIF",
     "BATCH",
     "IF",
     "LI",
@@ -36,6 +37,7 @@ __all__ = [
     "Backend",
     "Connection",
     "Constant",
+    "CubaLIF",
     "Dense",
     "Encoder",
     "FusionError",

@@ -74,6 +74,7 @@ class Backend:
 
     def __init__(self, dt: float = 1.0) -> None:
         self.dt = dt
+        self._like = torch.empty(0)  # The kind of tensor with which to try out Python code.
         self._description = Description()
         self._variables = _Variables(self._description)
 

@@ -30,7 +30,7 @@ def owned_by(owner: str) -> Iterator[None]:
         OWNER.reset(token)
 
 
-def node_of(op: Operation, inputs: Iterable[Node], shape: Shape, **options: Any) -> Node:
+def node_of(op: Operation, inputs: Iterable[Node], shape: Shape, /, **options: Any) -> Node:
     """A node whose shape is already known."""
     inputs = tuple(inputs)
     return Node(op, inputs, shape, options, OWNER.get(), varies(op, inputs))

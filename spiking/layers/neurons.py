@@ -43,10 +43,13 @@ class _Leaky(NeuronModel):
 
     def charge(self, v: Tensor, input: Tensor, dt: Tensor) -> Tensor:
         """The voltage after one step's leak and input."""
-        decay = self.decay(self.tau, dt)
         if self.drive == "current":
-            input = input * (1 - decay)
-        return self.v_rest + (v - self.v_rest) * decay + input
+            input = input * self.current_gain(dt)
+        return self.v_rest + (v - self.v_rest) * self.decay(self.tau, dt) + input
+
+    def current_gain(self, dt: Tensor) -> Tensor:
+        """What a unit current adds to the voltage in one step."""
+        return 1 - self.decay(self.tau, dt)
 
 
 class _Firing(NeuronModel):
@@ -79,7 +82,7 @@ class _Firing(NeuronModel):
         else:
             free = s.hold <= 0
             v = torch.where(free, v, s.v)
-            s.spikes = self.surrogate(v - threshold) * free
+            s.spikes = self.surrogate(torch.where(free, v - threshold, -1.0))
             held = to_steps(self.refractory, dt)
             s.hold = torch.where(s.spikes > 0, held, torch.relu(s.hold - 1)).detach()
         fired = s.spikes.detach() if self.detach_reset else s.spikes
@@ -132,6 +135,65 @@ class LIF(_Leaky, _Firing):
 
     def step(self, s: Any, dt: Tensor) -> None:
         self.fire(s, self.charge(s.v, s.input, dt), self.threshold, dt)
+
+
+class ALIF(_Leaky, _Firing):
+    """A `LIF` whose threshold rises with each spike, and decays back.
+
+        spikes = v >= threshold + a
+        a = a * decay(tau_adapt) + adaptation * spikes
+
+    A subtractive reset subtracts `threshold` alone.
+    """
+
+    _: KW_ONLY
+    tau_adapt: Value = 100.0
+    adaptation: Value = 0.1
+
+    def check(self) -> None:
+        super().check()
+        require_positive("tau_adapt", self.tau_adapt)
+        require_number("adaptation", self.adaptation)
+
+    def state(self) -> Mapping[str, Value]:
+        return {**super().state(), "a": 0.0}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        self.fire(s, self.charge(s.v, s.input, dt), self.threshold + s.a, dt)
+        s.a = s.a * self.decay(self.tau_adapt, dt) + self.adaptation * s.spikes
+
+
+class CubaLIF(_Leaky, _Firing):
+    """A `LIF` whose input passes through a decaying synaptic current.
+
+        i = i * decay(tau_syn) + input
+        v = v_rest + (v - v_rest) * decay(tau) + i
+
+    With drive="current", `tau dv/dt = v_rest - v + i` instead, and "exact" integrates that with
+    the current decaying during the step.
+    """
+
+    _: KW_ONLY
+    tau_syn: Value = 5.0
+
+    def check(self) -> None:
+        super().check()
+        require_positive("tau_syn", self.tau_syn)
+
+    def state(self) -> Mapping[str, Value]:
+        return {**super().state(), "i": 0.0}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        s.i = s.i * self.decay(self.tau_syn, dt) + s.input
+        self.fire(s, self.charge(s.v, s.i, dt), self.threshold, dt)
+
+    def current_gain(self, dt: Tensor) -> Tensor:
+        if self.method == "euler":
+            return super().current_gain(dt)
+        # tau_syn / (tau_syn - tau) * (decay(tau_syn) - decay(tau)), safe for equal taus.
+        gap = (dt / self.tau - dt / self.tau_syn).abs().clamp(min=1e-12)
+        slower = self.decay(torch.maximum(self.tau, self.tau_syn), dt)
+        return dt / self.tau * slower * -torch.expm1(-gap) / gap
 
 
 class Rate(NeuronModel):

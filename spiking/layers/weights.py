@@ -45,7 +45,7 @@ def default_weight(
     """
     post = connection.post_assembly
     fires = hasattr(getattr(post, "model", None), "threshold")
-    gain = 0.5 if connection.pre_assembly is post else 2.0 if fires else 1.0
+    gain = 0.5 if connection.pre_assembly is post else 2.5 if fires else 1.0
     weight = (2 * torch.rand(shape) - 1) * (gain * math.sqrt(3) / fan_in**0.5)
     # Where the target gives the sign, all weights pull the same way, so their mean is what counts.
     signed = (

@@ -77,11 +77,13 @@ class Assembly(Component):
                     "torch.nn.ModuleList or ModuleDict"
                 )
         super().__setattr__(name, value)
-        if isinstance(value, nn.Module):
-            for path, part in walk(value, self._name(name)):
-                # A second attribute for a part that has a name is only an alias.
-                if isinstance(part, Component) and (part is not value or not part.path):
-                    vars(part)["_path"] = path
+        # A second attribute for a part that already has a name is only an alias.
+        if isinstance(value, nn.Module) and not getattr(value, "_path", ""):
+            for path, part in walk(value):
+                if isinstance(part, Component) and not _is_at(self, part):
+                    inner = part.path if _is_at(value, part) else path
+                    if inner == part.path or not part.path:
+                        vars(part)["_path"] = self._name(f"{name}.{inner}" if inner else name)
 
 
 class Output(Component):
@@ -95,10 +97,24 @@ class Output(Component):
         return value
 
 
-def walk(root: nn.Module, path: str = "") -> Iterator[tuple[str, nn.Module]]:
+def name_parts(network: Assembly) -> None:
+    """Keep each part's path if it still leads to the part, and otherwise give it the shortest."""
+    for path, part in walk(network):
+        if isinstance(part, Component) and not _is_at(network, part):
+            vars(part)["_path"] = path
+
+
+def _is_at(root: nn.Module, part: Component) -> bool:
+    try:
+        return root.get_submodule(part.path) is part
+    except AttributeError:
+        return False
+
+
+def walk(root: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     """The parts under `root` and their containers, each once, by its shortest path."""
     seen = {root}
-    pending = deque([(path, root)])
+    pending = deque([("", root)])
     while pending:
         path, module = pending.popleft()
         yield path, module

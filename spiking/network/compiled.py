@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch import Tensor
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.lowering import lower
 from spiking.backend.program import Program
-from spiking.network.assembly import Assembly, Component, Output, walk
+from spiking.network.assembly import Assembly, Component, Output, name_parts, walk
 from spiking.network.groups import Input
 from spiking.network.neuron_group import NeuronGroup
 from spiking.network.wiring import describe
@@ -30,27 +29,25 @@ class Compiled:
         state: The carries that belong in a `State`.
     """
 
-    def __init__(self, network: Assembly, dt: float) -> None:
-        modules = dict(walk(network))
-        self.parts = [module for module in modules.values() if isinstance(module, Component)]
-        for path, module in modules.items():
-            if isinstance(module, Component):
-                vars(module)["_path"] = path
+    def __init__(self, network: Assembly, dt: float, like: Tensor) -> None:
+        name_parts(network)
+        modules = [module for _, module in walk(network)]
+        self.parts = [module for module in modules if isinstance(module, Component)]
         with _building():
-            description, self.delays = describe(self.parts, dt)
+            description, self.delays = describe(self.parts, dt, like)
             self._graphs = {mode: lower(description, training=mode) for mode in (True, False)}
         self.state = {
             name: carry
             for name, carry in self._graphs[True].carries.items()
             if not (description.declared[name].fetch or description.declared[name].per_run)
         }
-        self.inputs = {p: m for p, m in sorted(modules.items()) if isinstance(m, Input)}
-        self.outputs = {p: m for p, m in modules.items() if isinstance(m, Output)}
+        self.inputs = dict(sorted((m.path, m) for m in modules if isinstance(m, Input)))
+        self.outputs = {m.path: m for m in modules if isinstance(m, Output)}
         self._with_tensors = [
             m for m in self.parts if isinstance(m, NeuronGroup) and m._tensor_names()
         ]
         self._holders = [module._parameters for module in network.modules() if module._parameters]
-        self._containers = [m for m in modules.values() if not isinstance(m, Component)]
+        self._containers = [m for m in modules if not isinstance(m, Component)]
         self._programs: dict[object, Program] = {}
         self._signature = self._current_signature()
 
@@ -67,13 +64,9 @@ class Compiled:
         for group in self._with_tensors:
             group._check_values()
 
-    def kind_of_parameters(self) -> tuple[torch.dtype, torch.device] | None:
-        """The dtype and device that the network's parameters call for, if it has any."""
-        found: list[Tensor] = [
-            x for holder in self._holders for x in holder.values() if x is not None
-        ]
-        dtypes = {x.dtype for x in found if x.is_floating_point()}
-        return (reduce(torch.promote_types, dtypes), found[0].device) if dtypes else None
+    def parameters(self) -> list[Tensor]:
+        """As `Module.parameters`, without walking the tree in every run."""
+        return [x for holder in self._holders for x in holder.values() if x is not None]
 
     def program(
         self,

@@ -12,10 +12,12 @@ class Immutable:
 
     def __init_subclass__(cls) -> None:
         annotations = inspect.get_annotations(cls)
-        for name in (
-            getattr(cls, "__dataclass_fields__", {}).keys() & vars(cls) - annotations.keys()
-        ):
-            raise TypeError(f"{cls.__name__}.{name} needs a type annotation to replace the default")
+        inherited: Any = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+        for field in inherited:
+            if field.name in vars(cls) and field.name not in annotations:
+                raise TypeError(
+                    f"{cls.__name__}.{field.name} needs a type annotation to replace the default"
+                )
         if annotations or len(cls.__bases__) > 1:
             dataclasses.dataclass(cls, eq=False, repr=False)
 

@@ -1,6 +1,6 @@
 """`Network`: the top assembly, which compiles and runs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -82,9 +82,9 @@ class Network(Assembly):
                 f"state must be a State, such as result.state, not {type(state).__name__}"
             )
         state = _AT_REST if state is None else state
-        compiled = self._compile()
+        compiled = self._compile(x)
         compiled.check_values()
-        dtype, device = self._kind(compiled, x)
+        dtype, device = self._kind(compiled.parameters(), x)
         tensors = arguments.gather_inputs(x, compiled.inputs, device, self.batch_first)
         span = Span(
             arguments.count_steps(tensors, compiled.inputs, steps, duration, self.dt),
@@ -129,7 +129,7 @@ class Network(Assembly):
             operations: List the operations of each part.
         """
         compiled = self._compile()
-        dtype, device = self._kind(compiled, None)
+        dtype, device = self._kind(compiled.parameters(), None)
         engine = "auto" if self.engine == "fused" else self.engine
         program = compiled.program(_names(record), self.training, engine, dtype, device)
         mode = "training" if self.training else "evaluation"
@@ -158,22 +158,21 @@ class Network(Assembly):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
 
-    def _compile(self) -> Compiled:
+    def _compile(self, x: Any = None) -> Compiled:
         compiled = vars(self).get("_compiled")
         # A shallow copy, such as DataParallel makes, must not run on the original's tensors.
         if compiled is None or compiled.parts[0] is not self or not compiled.is_current():
-            compiled = vars(self)["_compiled"] = Compiled(self, self.dt)
+            dtype, device = self._kind(list(self.parameters()), x)
+            like = torch.empty(0, dtype=dtype, device=device)
+            compiled = vars(self)["_compiled"] = Compiled(self, self.dt, like)
         return compiled
 
-    def _kind(self, compiled: Compiled, x: Any) -> tuple[torch.dtype, torch.device]:
+    def _kind(self, parameters: Sequence[Tensor], x: Any) -> tuple[torch.dtype, torch.device]:
         """A run has the dtype of the parameters; without any, the widest of network and input."""
-        if kind := compiled.kind_of_parameters():
-            return kind
         given = x.values() if isinstance(x, Mapping) else [x]
-        dtypes = [
-            each.dtype for each in given if isinstance(each, Tensor) and each.is_floating_point()
-        ]
-        return reduce(torch.promote_types, dtypes, self._anchor.dtype), self._anchor.device
+        tensors = parameters or [self._anchor, *(each for each in given if torch.is_tensor(each))]
+        dtypes = {each.dtype for each in tensors if each.is_floating_point()}
+        return reduce(torch.promote_types, dtypes or {self._anchor.dtype}), tensors[0].device
 
 
 def _names(record: str | Iterable[str]) -> tuple[str, ...]:

@@ -98,7 +98,7 @@ class NeuronGroup(Group):
         variables = {name: backend.read(self._name(name)) for name in (*model.inputs, *state)}
         parameters = {name: self._symbol(backend, name) for name in model._numeric()}
         examples = {name: self._real(name).detach() for name in parameters}
-        after = step_nodes(model, parameters, variables, backend.dt, examples)
+        after = step_nodes(model, parameters, variables, backend.dt, examples, backend._like)
         for name, value in after.items():
             if name in parameters:
                 raise GraphError(f"{name!r} of {self._label()} is both a parameter and a variable")

@@ -22,8 +22,12 @@ def step_nodes(
     variables: Mapping[str, Symbol],
     dt: float,
     examples: Mapping[str, Tensor],
+    like: Tensor,
 ) -> dict[str, Symbol]:
-    """The variables after one step. `examples` has real values for the parameters."""
+    """The variables after one step.
+
+    `examples` has real values for the parameters, and `like` the network's dtype and device.
+    """
     symbols = [number(dt), *parameters.values(), *variables.values()]
 
     def advance(dt: Any, *values: Any) -> dict[str, Any]:
@@ -44,7 +48,7 @@ def step_nodes(
     # One step on real tensors shows which variables there are, and raises any real mistake.
     def example(name: str, symbol: Symbol) -> Tensor:
         value = symbol.node.options["value"] if symbol.node.op is NUMBER else 0.0
-        made = torch.full(concrete(symbol.shape, 2), value)
+        made = like.new_full(concrete(symbol.shape, 2), value)
         return (
             made if name not in examples or examples[name].is_meta else made.copy_(examples[name])
         )

@@ -6,6 +6,8 @@ from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
+from torch import Tensor
+
 from spiking.backend import Backend, GraphError
 from spiking.backend.cycles import components
 from spiking.backend.description import Description
@@ -25,7 +27,7 @@ class Wiring(NamedTuple):
     delays: dict[Connection, int]
 
 
-def describe(parts: Sequence[Component], dt: float) -> Wiring:
+def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
     """Build groups in the order in which a spike can reach them, then all the rest."""
     parts = sorted(parts, key=lambda part: part.path)
     groups = [part for part in parts if isinstance(part, Group)]
@@ -35,6 +37,7 @@ def describe(parts: Sequence[Component], dt: float) -> Wiring:
     driving = [c for c in connections if isinstance(c.post_assembly, NeuronGroup)]
     delays = _delays(groups, connections, driving, dt)
     backend = Backend(dt)
+    backend._like = like
     backend._description.learners.update(learner.path for learner in learners)
 
     def do(part: Component, action: Callable[[Backend], None]) -> None:

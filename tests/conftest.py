@@ -1,0 +1,37 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, Phase, settings
+
+# Tests never touch the user's kernels. Set SPIKING_CACHE to keep theirs from run to run.
+_cache = tempfile.TemporaryDirectory()
+os.environ.setdefault("SPIKING_CACHE", _cache.name)
+
+_common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+# Each example compiles kernels, so shrinking is left to the long profile.
+_phases = [Phase.explicit, Phase.generate]
+settings.register_profile("quick", max_examples=12, derandomize=True, phases=_phases, **_common)
+settings.register_profile("long", max_examples=200, **_common)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["reference", "fused"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    """The folder of real data sets, which are not part of the repository."""
+    folder = Path(os.environ.get("SPIKING_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "MNIST" / "raw").is_dir():
+        pytest.skip("no real data: set SPIKING_DATA to a folder that holds MNIST/raw and fsdd")
+    return folder

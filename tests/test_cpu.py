@@ -1,0 +1,114 @@
+"""The CPU engine's own machinery: products, threads, memory and the kernel cache."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import agree, cells, classifier, close, gradients, spikes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import spiking as sp
+from spiking.backend.cpu import compiler, products, threads, workspace
+
+SIZES = st.sampled_from([1, 2, 15, 16, 17, 63, 64, 65, 130, 300, 1100])
+
+
+@settings(max_examples=60)
+@given(SIZES, SIZES, SIZES, st.sampled_from([0, 0.02, 0.3, 1]), st.booleans())
+def test_event_driven_products_equal_dense_ones(rows, inputs, outputs, density, single):
+    dtype, tolerance = (torch.float32, 1e-3) if single else (torch.float64, 1e-9)
+    x = (torch.randn(rows, inputs) * (torch.rand(rows, inputs) < density)).to(dtype)
+    weight = torch.randn(outputs, inputs, dtype=dtype)
+    close(products.transpose(weight), weight.T, 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(products, "_PER_CALL", -1e18)
+        assert products.find_events(x, outputs)
+        found = products.linear(x.requires_grad_(), weight.requires_grad_())
+    close(found, x @ weight.T, tolerance)
+    close(*(gradients([y], [x, weight]) for y in (found, x @ weight.T)), tolerance)
+
+
+def test_the_measured_density_chooses_the_form():
+    assert products.find_events(spikes(2000, 500, rate=0.05), 500)
+    assert not products.find_events(spikes(2000, 500, rate=0.9), 500)
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+@pytest.mark.parametrize(("batch", "size"), [(1, 9001), (37, 301)])
+def test_threads_share_out_samples_and_neurons(batch, size, openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(threads, "_openmp", lambda: None)
+    net = cells(sp.LIF(sp.Learnable(5.0, per_neuron=True)), size)
+    assert agree(net, torch.rand(8, batch, size).double())["gradient cells.tau"].all()
+
+
+def test_a_wide_recurrent_network():
+    net = sp.Sequential(sp.Input(150), torch.nn.Linear(150, 200), sp.LIF(threshold=0.3))
+    net.rec = sp.Dense(net[2], net[2], delay=2)
+    assert agree(net.double(), spikes(40, 11, 150, rate=0.1))["output "].mean() > 0.01
+
+
+def test_new_sizes_and_values_need_no_new_kernel():
+    classifier("fused")(spikes(5, 2, 6)).sum().backward()
+    known = len(compiler._compiled)
+    model = sp.LIF(3.0, threshold=0.4, v_rest=0.1, v_reset=-1, surrogate=sp.STBP(0.2))
+    layers = [x for n in (30, 31, 32) for x in (torch.nn.Linear(n, n + 1, bias=False), model)]
+    net = sp.Sequential(sp.Input(30), *layers[:-1], sp.LI(2.0), readout="mean", dt=0.5)
+    net.double()(spikes(9, 7, 30)).sum().backward()
+    assert len(compiler._compiled) == known
+
+
+def test_no_text_of_a_users_reaches_a_kernel():
+    net = cells(sp.LI())
+    setattr(net, "x'); raise SystemExit #\n", sp.NeuronGroup(2, sp.IF()))
+    net(spikes(2, 2, 1))
+    assert not any("SystemExit" in source or "cells" in source for source in compiler._compiled)
+
+
+def test_kernels_leave_subnormal_numbers_to_pytorch():
+    cells(sp.LI())(spikes(2, 2, 1))
+    assert torch.tensor(1e-30) * 1e-10 > 0
+
+
+def test_memory_is_reused_only_after_its_last_tensor_has_died():
+    sp.empty_cache()
+    first = workspace.empty([10**6], torch.float32)
+    address, view = first.data_ptr(), first[5:]
+    del first
+    other = workspace.empty([10**6], torch.float32)
+    assert other.data_ptr() != address
+    del view
+    assert workspace.empty([10**6], torch.float32).data_ptr() == address
+
+
+PROGRAM = """
+import torch, spiking as sp
+from spiking.backend.cpu import compiler
+assert sp.Sequential(sp.Input(1), sp.IF(), readout="sum")(torch.ones(3, 1, 1)) == 3
+print(sum(kernel.cache_hits for kernel in compiler._compiled.values()))
+"""
+
+
+def cache_hits(folder, processes=1):
+    environment = {**os.environ, "SPIKING_CACHE": str(folder)}
+    command = [sys.executable, "-c", PROGRAM]
+    running = [
+        subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(processes)
+    ]
+    return [int(process.communicate()[0]) for process in running]
+
+
+def test_the_cache_serves_other_processes_and_survives_damage(tmp_path):
+    assert len(cache_hits(tmp_path, processes=2)) == 2
+    assert cache_hits(tmp_path) == [1]
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert cache_hits(tmp_path) == [0]
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):
+    (tmp_path / "file").touch()
+    assert cache_hits(tmp_path / "file" / "cache") == [0]

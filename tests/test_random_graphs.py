@@ -1,0 +1,155 @@
+"""The fused engine against the reference, on networks and on neurons that Hypothesis makes up."""
+
+import torch
+from helpers import agree, cells, close
+from hypothesis import given
+from hypothesis import strategies as st
+
+import spiking as sp
+
+SHAPES = st.sampled_from([(1,), (3,), (8,), (19,), (70,), (2, 3), (3, 2, 2)])
+SURROGATES = st.sampled_from(
+    [sp.STBP(), sp.STCA(), sp.ATan(), sp.Sigmoid(), sp.SuperSpike(), sp.Triangle()]
+)
+
+
+@st.composite
+def parameters(draw, shape, low, high):
+    """A number, or a tensor per neuron or per channel, fixed or learnable."""
+    size = draw(st.sampled_from([None, (), shape, shape[:1]]))
+    value = low + (high - low) * torch.rand(size or (), dtype=torch.float64)
+    if size is None:
+        return value.item()
+    return sp.Learnable(value) if draw(st.booleans()) else value
+
+
+@st.composite
+def models(draw, shape):
+    kind = draw(st.sampled_from([sp.LIF, sp.ALIF, sp.CubaLIF, sp.IF, sp.LI, sp.Rate]))
+    if kind is sp.Rate:
+        return sp.Rate(draw(st.sampled_from([torch.tanh, torch.sigmoid])))
+    options = {}
+    if kind is not sp.IF:
+        options["tau"] = draw(parameters(shape, 2, 12))
+        options["v_rest"] = draw(parameters(shape, -0.2, 0.2))
+        options["drive"] = draw(st.sampled_from(["jump", "current"]))
+        options["method"] = draw(st.sampled_from(["exact", "euler"]))
+    if kind is not sp.LI:
+        options["threshold"] = draw(parameters(shape, 0.3, 1))
+        options["v_reset"] = draw(parameters(shape, -0.3, 0))
+        options["reset"] = draw(st.sampled_from(["value", "subtract"]))
+        options["refractory"] = draw(st.sampled_from([0, 2]))
+        options["detach_reset"] = draw(st.booleans())
+        options["surrogate"] = draw(SURROGATES)
+    return kind(**options)
+
+
+@st.composite
+def connections(draw, pre, post, forwards):
+    masked = draw(st.booleans())
+    return sp.Dense(
+        pre,
+        post,
+        bias=draw(st.booleans()) and 0.1 * torch.randn(post.size),
+        mask=torch.rand(post.size, pre.size) < 0.7 if masked else None,
+        delay=draw(st.sampled_from([None, 1, 3, 0] if forwards else [None, 1, 3])),
+        target=draw(st.sampled_from(["exc", "exc", "inh"])),
+    )
+
+
+@st.composite
+def networks(draw):
+    torch.manual_seed(draw(st.integers(0, 1000)))
+    net = sp.Network()
+    net.input = sp.Input(draw(SHAPES), draw(st.sampled_from([None, None, sp.Constant()])))
+    groups = [net.input]
+    for k in range(draw(st.integers(1, 3))):
+        shape = draw(SHAPES)
+        group = sp.NeuronGroup(shape, draw(models(shape)))
+        setattr(net, f"group{k}", group)
+        setattr(net, f"link{k}", draw(connections(groups[-1], group, forwards=True)))
+        groups.append(group)
+    for k in range(draw(st.integers(0, 2))):
+        a, b = draw(st.integers(0, len(groups) - 1)), draw(st.integers(1, len(groups) - 1))
+        setattr(net, f"extra{k}", draw(connections(groups[a], groups[b], forwards=a < b)))
+    kinds = ["sum", "mean", "max", "last", "trace"]
+    kinds += ["first_spike"] * hasattr(groups[-1].model, "threshold")
+    net.readout = sp.Readout(groups[-1], draw(st.sampled_from(kinds)))
+    return net.double()
+
+
+@given(networks(), st.integers(1, 12), st.integers(1, 4), st.booleans(), st.booleans())
+def test_networks_agree_in_values_and_all_gradients(net, steps, batch, resume, record):
+    shape = (batch, *net.input.shape) if net.input.encoder else (steps, batch, *net.input.shape)
+    x = (torch.rand(shape).double() * (torch.rand(shape) < 0.5) * 2).requires_grad_()
+    options = {"steps": steps, "record": ["group0.output", "link0.input"] * record}
+    if resume:
+        net.engine = "reference"
+        reached = net.run(x, steps=steps).state.detach()
+        options["state"] = sp.State({k: v.clone().requires_grad_() for k, v in reached.items()})
+    agree(net, x, **options)
+
+
+UNARY = [
+    torch.tanh,
+    torch.sigmoid,
+    torch.sin,
+    torch.abs,
+    torch.relu,
+    torch.detach,
+    sp.STBP(),
+    lambda x: x.clamp(-0.4, 0.6),
+    lambda x: torch.log1p(x * x),
+    lambda x: x.mean(-1, keepdim=True),
+    lambda x: x - x.amax(-1, keepdim=True),
+    lambda x: x - x.mean(0),
+]
+BINARY = [
+    torch.add,
+    torch.sub,
+    torch.mul,
+    torch.maximum,
+    lambda a, b: a / (1 + b * b),
+    lambda a, b: torch.where(a > 0.1, b, a),
+]
+EXPRESSIONS = st.recursive(
+    st.sampled_from(["input", "v", "w", "k"]),
+    lambda inner: (
+        st.tuples(st.sampled_from(UNARY), inner) | st.tuples(st.sampled_from(BINARY), inner, inner)
+    ),
+    max_leaves=5,
+)
+
+
+class Arbitrary(sp.NeuronModel):
+    for_v: object
+    for_w: object
+    k: sp.Value
+
+    def state(self):
+        return {"v": 0.1, "w": self.k}
+
+    def step(self, s, dt):
+        known = {"input": s.input, "v": s.v, "w": s.w, "k": self.k * torch.ones_like(s.v)}
+
+        def value(tree):
+            return known[tree] if isinstance(tree, str) else tree[0](*map(value, tree[1:]))
+
+        s.v = torch.tanh(value(self.for_v) + s.input)
+        s.w = value(self.for_w).clamp(-2, 2).expand_as(s.input)
+
+
+@given(EXPRESSIONS, EXPRESSIONS, st.sampled_from([1, 5, 21]), st.integers(1, 3))
+def test_any_neuron_agrees_with_the_reference_and_with_its_own_python(for_v, for_w, size, batch):
+    torch.manual_seed(0)
+    k = torch.randn(size).double()
+    net = cells(Arbitrary(for_v, for_w, sp.Learnable(k)), size)
+    x = torch.randn(6, batch, size).double().requires_grad_()
+    found = agree(net, x)
+
+    class Neurons:
+        v, w = torch.full_like(x[0], 0.1), k.expand(batch, size)
+
+    for step, Neurons.input in enumerate(x):
+        Arbitrary(for_v, for_w, k).step(Neurons, 1.0)
+        close(found["output "][step], Neurons.v)
