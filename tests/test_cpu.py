@@ -14,13 +14,25 @@ import spiking as sp
 from spiking.backend.cpu import compiler, products, threads, workspace
 
 SIZES = st.sampled_from([1, 2, 15, 16, 17, 63, 64, 65, 130, 300, 1100])
+DENSITIES = st.sampled_from([0, 0.02, 0.3, 1])
 
 
 @settings(max_examples=60)
-@given(SIZES, SIZES, SIZES, st.sampled_from([0, 0.02, 0.3, 1]), st.booleans())
-def test_event_driven_products_equal_dense_ones(rows, inputs, outputs, density, single):
+@given(
+    st.integers(1, 17),
+    st.sampled_from([1, 3, 70]),
+    SIZES,
+    SIZES,
+    DENSITIES,
+    DENSITIES,
+    st.booleans(),
+)
+def test_event_driven_products_equal_dense_ones(
+    steps, batch, inputs, outputs, density, steady, single
+):
     dtype, tolerance = (torch.float32, 1e-3) if single else (torch.float64, 1e-9)
-    x = (torch.randn(rows, inputs) * (torch.rand(rows, inputs) < density)).to(dtype)
+    x = torch.randn(steps, batch, inputs) * (torch.rand(steps, batch, inputs) < density)
+    x = torch.where(torch.rand(batch, inputs) < steady, x[0], x).to(dtype)
     weight = torch.randn(outputs, inputs, dtype=dtype)
     close(products.transpose(weight), weight.T, 0)
     with pytest.MonkeyPatch.context() as patch:
@@ -32,8 +44,8 @@ def test_event_driven_products_equal_dense_ones(rows, inputs, outputs, density, 
 
 
 def test_the_measured_density_chooses_the_form():
-    assert products.find_events(spikes(2000, 500, rate=0.05), 500)
-    assert not products.find_events(spikes(2000, 500, rate=0.9), 500)
+    assert products.find_events(spikes(20, 100, 500, rate=0.05), 500)
+    assert not products.find_events(spikes(20, 100, 500, rate=0.9), 500)
 
 
 @pytest.mark.parametrize("openmp", [True, False])

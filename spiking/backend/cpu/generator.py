@@ -29,7 +29,11 @@ class Generator:
         self._count = 0
         for sweep in plan.sweeps:
             self.source.line(f"# {', '.join(dict.fromkeys(node.op.name for node in sweep.nodes))}")
-            (self._routine if sweep.is_routine else self._sweep)(sweep)
+            if sweep.is_routine:
+                [node] = sweep.nodes
+                (self._product if node.op.form is Form.PRODUCT else self._history)(node)
+            else:
+                self._sweep(sweep)
         self.text = self.source.text(lanes=self.lanes, backwards=plan.part.backwards)
 
     def _buffer(self, node: Node, space: Space, shape: Shape | None = None) -> Buffer:
@@ -61,20 +65,23 @@ class Generator:
         self.source.line(f"{name} = {expression}")
         return name
 
-    def _routine(self, sweep: Sweep) -> None:
-        [node] = sweep.nodes
-        x, other = node.inputs
-        size = self.source.size
-        arguments = [self._start(node, "b"), self._start(x, "b")]
-        if node.op.form is Form.PRODUCT:
-            swap = node.op is OPERATIONS["mat_mult_weight"]
-            space = transposed(other.shape) if swap else flat(other.shape)
-            rows = size(sample_size(x.shape))
-            arguments += [self.source.place(self._buffer(other, space), space)]
-            arguments += [rows, size(sweep.space.lanes), self._list(node, "events", x.shape)]
-            arguments += [f"b0 * {rows}", "finite"]
-        else:
-            arguments += [self._start(other, "b"), *map(size, sample_shape(x.shape))]
+    def _product(self, node: Node) -> None:
+        source, (x, weight) = self.source, node.inputs
+        swap = node.op is OPERATIONS["mat_mult_weight"]
+        space = transposed(weight.shape) if swap else flat(weight.shape)
+        arguments = [
+            source.name(self._buffer(node, flat(node.shape))),
+            self._start(x),
+            source.place(self._buffer(weight, space), space),
+            *(source.size(sample_size(each.shape)) for each in (x, node)),
+            "b0, b1",
+            self._list(node, "events", x.shape),
+        ]
+        source.line(f"{node.op.kernel}({', '.join(arguments)}, finite)")
+
+    def _history(self, node: Node) -> None:
+        arguments = [self._start(each, "b") for each in (node, *node.inputs)]
+        arguments += map(self.source.size, sample_shape(node.inputs[0].shape))
         with self.source.block("for b in range(b0, b1)"):
             self.source.line(f"{node.op.kernel}({', '.join(arguments)})")
 
@@ -205,14 +212,22 @@ class Generator:
         if seen.lanes not in (1, space.lanes):
             shape = reader.shape if seen.per_sample else sample_shape(reader.shape)
             seen = flat(shape)
-        place = self.source.place(self._buffer(x, seen, shape), seen, b="b", j="j", i="i")
+        buffer = self._buffer(x, seen, shape)
+        place = self.source.place(buffer, seen, b="b", j="j", i="i")
         if place in self._registers:
             return self._registers[place]
         if (seen.rows if down else seen.lanes) == 1:
             return self._assign(place, f"splat({place})")
         if down and seen.lanes > 1:
             return self._assign(place, f"load_column({place}, {self.source.size(seen.lanes)}, n)")
+        self._look_ahead(buffer, place)
         return self._assign(place, f"load({place}, n)")
+
+    def _look_ahead(self, buffer: Buffer, place: str) -> None:
+        """The next step lies too far away for the processor to fetch it unasked."""
+        if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
+            sign = "-" if self._plan.part.backwards else "+"
+            self.source.line(f"prefetch({place} {sign} {self.source.name(buffer)}_stride)")
 
     def _accumulate(self, node: Node, value: str, n: str) -> None:
         result = self._plan.layout.space(node)
@@ -233,4 +248,5 @@ class Generator:
             value = f"where({done}, {self._registers[place]}, {value})"
             source.line(f"store_column({place}, {source.size(space.lanes)}, {value}, n)")
         else:
+            self._look_ahead(buffer, place)
             source.line(f"store({place}, {value}, n)")

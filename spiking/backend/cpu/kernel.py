@@ -10,7 +10,7 @@ from spiking.backend.cpu import workspace
 from spiking.backend.cpu.compiler import compile_kernel
 from spiking.backend.cpu.generator import Generator
 from spiking.backend.cpu.products import is_finite, transpose
-from spiking.backend.cpu.sizes import VECTOR_BYTES
+from spiking.backend.cpu.sizes import TOGETHER, VECTOR_BYTES
 from spiking.backend.cpu.source import Buffer, Role
 from spiking.backend.cpu.threads import launch, thread_count
 from spiking.backend.graph import Carry, Form, Node
@@ -68,7 +68,8 @@ class Kernel:
         pieces = max(math.ceil(self._lanes / _TILE), math.ceil(threads / batch))
         lanes = self._vector_lanes * math.ceil(self._lanes / pieces / self._vector_lanes)
         rounds = math.ceil(batch * self._width / _TILE / threads)
-        return math.ceil(batch / (rounds * threads)), lanes
+        least = min(TOGETHER if self._tables else 1, math.ceil(batch / threads))
+        return least * math.ceil(batch / (rounds * threads * least)), lanes
 
     def _bind(
         self,

@@ -173,6 +173,13 @@ def store(builder: Any, result: Any, array: _Array, at: Any, value: Any, n: Any)
     array.access(at, n, value.type.count, value)
 
 
+@_primitive(_nothing)
+def prefetch(builder: Any, result: Any, array: _Array, at: Any) -> None:
+    """Start to bring an element into the L2 cache. It is harmless beyond the array's ends."""
+    pointer = builder.bitcast(builder.gep(array.array.data, [at]), cgutils.voidptr_t)
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, _I32(0), _I32(2), _I32(1)])
+
+
 @_primitive(_vector)
 def load_column(builder: Any, result: Vector, array: _Array, at: Any, stride: Any, n: Any) -> Any:
     return array.access_strided(at, stride, n, result.lanes)

@@ -1,4 +1,12 @@
-"""x·wᵀ over all steps at once, and its gradients: event-driven where that is faster."""
+"""x·wᵀ over all steps at once, and its gradients: event-driven where that is faster.
+
+An *event* is an element of x that is not zero; it adds one row of wᵀ to the result. The work is
+done for one block of columns at a time, whose *panel* of wᵀ then stays in the L2 cache.
+
+A few consecutive steps of one sample form a *bundle*. It has one list for the events that all its
+steps have in common, which are summed once, and then one list for the rest of each step. Rate-coded
+and slowly changing inputs have many common events.
+"""
 
 import functools
 import math
@@ -9,19 +17,21 @@ from torch import Tensor
 
 from spiking.backend.cpu import workspace
 from spiking.backend.cpu.compiler import compile_kernel
-from spiking.backend.cpu.sizes import BLOCK_BYTES
+from spiking.backend.cpu.sizes import BLOCK_BYTES, BUNDLE
 from spiking.backend.cpu.threads import launch, thread_count
 
-#: The rows of a gradient that are summed at a time; a block of each then stays in the L1 cache.
-_BAND = 128
+#: The bundles of a gradient that are summed at a time.
+_BAND = 256
 # The costs that choose between the two forms, in multiply-adds of a dense product.
-_PER_SUM, _PER_EVENT, _PER_INPUT, _PER_WEIGHT, _PER_CALL = 2.5, 200, 20, 30, 4e6
+_PER_SUM, _PER_EVENT, _PER_INPUT, _PER_WEIGHT, _PER_CALL = 2.5, 200, 30, 40, 8e6
 
 
 class Events(NamedTuple):
-    """A matrix's elements that are not zero. Row m has those from starts[m] to starts[m + 1]."""
+    """The events of x, [steps, batch, size]. List m is from bounds[m, 0] to bounds[m, 1]."""
 
-    starts: Tensor
+    sizes: tuple[int, int, int, int]  #: Steps, batch, size and bundles.
+    total: int
+    bounds: Tensor
     columns: Tensor
     values: Tensor
 
@@ -35,72 +45,106 @@ def _run(name: str, dtype: torch.dtype, threads: int, *arguments: int | Tensor) 
     launch(_kernel(name, dtype), arguments, threads)
 
 
+def _transposed_bands(x: Tensor, height: int, shape: tuple[int, ...]) -> Tensor:
+    out, count, columns = workspace.empty(shape, x.dtype), x.numel(), x.shape[-1]
+    x = workspace.contiguous(x)
+    _run("transpose", x.dtype, thread_count(count), count // columns, columns, height, out, x)
+    return out
+
+
 def transpose(x: Tensor) -> Tensor:
     """A contiguous copy with the last two axes swapped."""
     *others, rows, columns = x.shape
-    out = workspace.empty((*others, columns, rows), x.dtype)
-    sizes = (math.prod(others), rows, columns)
-    _run("transpose", x.dtype, thread_count(x.numel()), *sizes, out, workspace.contiguous(x))
-    return out
+    return _transposed_bands(x, rows, (*others, columns, rows))
 
 
 def find_events(x: Tensor, outputs: int) -> Events | None:
-    """The events of a matrix, if they beat a dense product with that many outputs."""
-    rows, size = x.shape
-    width = BLOCK_BYTES // x.itemsize
+    """The events of x, [steps, ..., size], if they beat a dense product with that many outputs."""
+    steps, size, width = len(x), x.shape[-1], BLOCK_BYTES // x.itemsize
+    batch = x.numel() // (steps * size)
+    bundles = batch * math.ceil(steps / BUNDLE)
     saving = x.numel() * (outputs - _PER_INPUT) - size * outputs * _PER_WEIGHT - _PER_CALL
     if saving <= 0:
         return None
-    x, threads = workspace.contiguous(x), thread_count(x.numel())
-    starts = torch.zeros(rows + 1, dtype=torch.int64, device="cpu")
-    _run("count", x.dtype, threads, rows, size, x, starts)
-    count = int(starts.cumsum_(0)[-1])
-    if count * (_PER_EVENT + _PER_SUM * width * math.ceil(outputs / width)) > saving:
-        return None
-    events = Events(
-        starts, workspace.empty([count], torch.int32), workspace.empty([count], x.dtype)
+    affordable = saving / (_PER_EVENT + _PER_SUM * width * math.ceil(outputs / width))
+    allowance = int(min(affordable / bundles, BUNDLE * size))
+    threads = thread_count(x.numel())
+    share = math.ceil(bundles / threads)
+    tasks, room = math.ceil(bundles / share), (share + share // 8) * allowance + BUNDLE * size
+
+    lists = (
+        workspace.empty((bundles * (BUNDLE + 1), 2), torch.int64),
+        workspace.empty((tasks, room), torch.int32),
+        workspace.empty((tasks, room), x.dtype),
     )
-    _run("list", x.dtype, threads, rows, size, x, *events)
-    return events
+    masks, found = (workspace.empty(shape, torch.int64) for shape in ([tasks, size], [tasks]))
+    sizes, x = (steps, batch, size, bundles), workspace.contiguous(x)
+    _run("list", x.dtype, threads, *sizes, share, room, allowance, x, masks, found, *lists)
+    counts = found.tolist()
+    return Events(sizes, sum(counts), *lists) if min(counts) >= 0 else None
 
 
-def _multiply(events: Events, rows: int, table: Tensor, band: int) -> Tensor:
-    """events·table, where the events are listed for one band of the table's rows after another."""
-    inner, columns = table.shape
-    transposed = not table.is_contiguous() and table.T.is_contiguous()
-    table = table.T if transposed else workspace.contiguous(table)
-    width = BLOCK_BYTES // table.itemsize
-    threads = thread_count(rows * columns)
-    blocks = math.ceil(columns / width)
-    # Tasks that each sum many bands would all copy the whole table, so they are made large.
-    shares = threads * 4 if band == inner else math.ceil(2 * threads / blocks)
-    sizes = (rows, inner, columns, band, math.ceil(rows / shares), transposed)
-    out = workspace.empty((rows, columns), table.dtype)
-    panels = workspace.empty((threads, band, width), table.dtype)
-    _run("multiply", table.dtype, threads, *sizes, *events, table, out, panels, 0)
+def _multiply(events: Events, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """x·weightᵀ."""
+    (columns, size), width = weight.shape, BLOCK_BYTES // weight.itemsize
+    panels = _transposed_bands(weight, width, (math.ceil(columns / width), size, width))
+    out = workspace.empty(shape, weight.dtype)
+    threads = thread_count(out.numel())
+    share = math.ceil(events.sizes[-1] / _pieces(threads, len(panels)))
+    _run("multiply", out.dtype, threads, *events.sizes, columns, share, *events[2:], panels, out)
     return out
 
 
-def _events_times(events: Events, size: int, gradient: Tensor) -> Tensor:
-    """gradientᵀ·x, from the events of x, which has `size` columns."""
-    rows = len(gradient)
-    starts = workspace.empty([math.ceil(rows / _BAND) * size + 1], torch.int64)
-    starts[0] = 0
-    by_column = Events(starts, *(workspace.empty(x.shape, x.dtype) for x in events[1:]))
-    threads = thread_count(8 * len(events.columns))
-    _run("regroup", gradient.dtype, threads, rows, size, _BAND, *events, *by_column)
-    return transpose(_multiply(by_column, size, workspace.contiguous(gradient), _BAND))
+def _weight_gradient(events: Events, gradient: Tensor) -> Tensor:
+    """gradientᵀ·x, over all leading axes."""
+    *_, size, bundles = events.sizes
+    dtype, columns, band = gradient.dtype, gradient.shape[-1], _BAND * (BUNDLE + 1)
+    ends = workspace.empty([math.ceil(bundles / _BAND) * size + 1], torch.int64)
+    ends[0] = 0
+    lists = ends, *(workspace.empty([events.total], kind) for kind in (torch.int32, dtype))
+    threads = thread_count(gradient.numel())
+    _run("regroup", dtype, threads, len(events.bounds), size, band, *events[2:], *lists)
+
+    width = BLOCK_BYTES // gradient.itemsize
+    sizes = *events.sizes, columns, math.ceil(size / _pieces(threads, math.ceil(columns / width)))
+    out, panels = (
+        workspace.empty((size, columns), dtype),
+        workspace.empty((threads, band, width), dtype),
+    )
+    _run(
+        "gradient",
+        dtype,
+        threads,
+        *sizes,
+        _BAND,
+        *lists,
+        workspace.contiguous(gradient),
+        out,
+        panels,
+        0,
+    )
+    return transpose(out)
 
 
-def _dense(a: Tensor, b: Tensor) -> Tensor:
-    return torch.mm(a, b, out=workspace.empty((len(a), b.shape[1]), a.dtype))
+def _pieces(threads: int, blocks: int) -> int:
+    """Into how many tasks to cut each block of columns. Each reads the whole panel, so few."""
+    return math.ceil(2 * threads / blocks)
+
+
+def _dense(a: Tensor, b: Tensor, shape: tuple[int, ...]) -> Tensor:
+    out = workspace.empty(shape, a.dtype)
+    torch.mm(a, b, out=out.view(len(a), -1))
+    return out
+
+
+def _dense_outer(a: Tensor, x: Tensor) -> Tensor:
+    return _dense(a.flatten(0, -2).T, x.flatten(0, -2), (a.shape[-1], x.shape[-1]))
 
 
 def outer_sum(a: Tensor, x: Tensor) -> Tensor:
     """aᵀ·x over all leading axes, without gradients."""
-    a, x = a.flatten(0, -2), x.flatten(0, -2)
-    events = find_events(x, a.shape[1])
-    return _events_times(events, x.shape[1], a) if events else _dense(a.T, x)
+    events = find_events(x, a.shape[-1])
+    return _weight_gradient(events, a) if events else _dense_outer(a, x)
 
 
 def is_finite(x: Tensor) -> bool:
@@ -111,29 +155,27 @@ def is_finite(x: Tensor) -> bool:
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
-        rows = x.flatten(0, -2)
-        events = find_events(rows, len(weight))
+        events, shape = find_events(x, len(weight)), (*x.shape[:-1], len(weight))
+        needed: tuple[Tensor, ...]
         if events and is_finite(weight):
-            out, needed = _multiply(events, len(rows), weight.T, x.shape[-1]), [*events]
+            out, needed, ctx.counts = _multiply(events, weight, shape), events[2:], events[:2]
         else:
-            out, needed = _dense(rows, weight.T), [x]
+            out, needed, ctx.counts = _dense(x.flatten(0, -2), weight.T, shape), (x,), None
         wants_x, wants_weight = ctx.needs_input_grad
-        ctx.save_for_backward(weight if wants_x else None, *(needed if wants_weight else []))
-        ctx.shape = x.shape
-        return out.view(*x.shape[:-1], -1).detach()
+        ctx.save_for_backward(weight if wants_x else None, *(needed if wants_weight else ()))
+        return out
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
         refuse_second_derivative()
         weight, *needed = ctx.saved_tensors
-        gradient = gradient.flatten(0, -2)
         for_x = for_weight = None
-        if len(needed) == 1:
-            for_weight = _dense(gradient.T, needed[0].flatten(0, -2))
+        if needed and ctx.counts:
+            for_weight = _weight_gradient(Events(*ctx.counts, *needed), gradient)
         elif needed:
-            for_weight = _events_times(Events(*needed), ctx.shape[-1], gradient)
+            for_weight = _dense_outer(gradient, *needed)
         if weight is not None:
-            for_x = _dense(gradient, weight).view(ctx.shape)
+            for_x = _dense(gradient.flatten(0, -2), weight, (*gradient.shape[:-1], weight.shape[1]))
         return for_x, for_weight
 
 

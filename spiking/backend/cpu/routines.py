@@ -21,6 +21,7 @@ from spiking.backend.cpu.memory import (
     zero_block,
     zeros,
 )
+from spiking.backend.cpu.sizes import TOGETHER
 from spiking.backend.cpu.vector import lane_bits, multiply_add
 
 Array = Any
@@ -49,15 +50,24 @@ def count_events(x: Array, x_at: int, size: int) -> int:
 
 
 @routine
+def append_events(
+    bits: int, x: Array, x_at: int, i: int, index: Array, value: Array, end: int
+) -> int:
+    """Append the elements from i on that `bits` picks to a list, and return its new end."""
+    while bits:
+        k = i + lowest_bit(bits)
+        index[end], value[end] = k, element(x, x_at + k)
+        end += 1
+        bits &= bits - 1
+    return end
+
+
+@routine
 def list_events(x: Array, x_at: int, size: int, index: Array, value: Array, end: int) -> int:
-    """Append the events of a row to the list that ends at `end`, and return its new end."""
+    """Append the events of a row to a list, and return its new end."""
     for i in range(0, size, lanes_of(zero_block(x))):
         bits = lane_bits(load_block(x, x_at + i, size - i))
-        while bits:
-            k = i + lowest_bit(bits)
-            index[end], value[end] = k, element(x, x_at + k)
-            end += 1
-            bits &= bits - 1
+        end = append_events(bits, x, x_at, i, index, value, end)
     return end
 
 
@@ -80,21 +90,43 @@ def add_rows(
 
 @routine
 def product(
-    out: Array, out_at: int, x: Array, x_at: int, table: Array, table_at: int,
-    rows: int, lanes: int, index: Array, value: Array, start: int, finite: bool,
+    out: Array, x: Array, x_at: int, table: Array, table_at: int, rows: int, lanes: int,
+    b0: int, b1: int, index: Array, value: Array, finite: bool,
 ) -> None:  # fmt: skip
-    """out = x·table for one sample. Zeros in x are skipped only if the table is finite."""
-    if finite:
-        end = list_events(x, x_at, rows, index, value, start)
-    else:
-        end = start + rows
-        for k in range(rows):
-            index[start + k], value[start + k] = k, element(x, x_at + k)
+    """out = x·table, for the samples from b0 to b1. Zeros are skipped if the table is finite."""
+    start = b0 * rows
+    for first in range(b0, b1, TOGETHER):
+        last = min(first + TOGETHER, b1)
+        if not finite or count_events(x, x_at + first * rows, (last - first) * rows) > 1.5 * rows:
+            _dense_product(out, x, x_at, table, table_at, rows, lanes, first, last - 1)
+            continue
+        for b in range(first, last):
+            end = list_events(x, x_at + b * rows, rows, index, value, start)
+            for i in range(0, lanes, lanes_of(zero_block(x))):
+                n, zero = lanes - i, zero_block(x)
+                total = add_rows(zero, table, table_at + i, lanes, n, index, value, start, end)
+                store(out, b * lanes + i, total, n)
+
+
+@routine
+def _dense_product(
+    out: Array, x: Array, x_at: int, table: Array, table_at: int, rows: int, lanes: int,
+    a: int, d: int,
+) -> None:  # fmt: skip
+    """The samples from a to d, at most four, share each load from the table."""
+    b, c = min(a + 1, d), min(a + 2, d)
     for i in range(0, lanes, lanes_of(zero_block(x))):
-        total = add_rows(
-            zero_block(x), table, table_at + i, lanes, lanes - i, index, value, start, end
-        )
-        store(out, out_at + i, total, lanes - i)
+        for_a = for_b = for_c = for_d = zero_block(x)
+        for k in range(rows):
+            row = load_block(table, table_at + k * lanes + i, lanes - i)
+            for_a = multiply_add(row, element(x, x_at + a * rows + k), for_a)
+            for_b = multiply_add(row, element(x, x_at + b * rows + k), for_b)
+            for_c = multiply_add(row, element(x, x_at + c * rows + k), for_c)
+            for_d = multiply_add(row, element(x, x_at + d * rows + k), for_d)
+        store(out, a * lanes + i, for_a, lanes - i)
+        store(out, b * lanes + i, for_b, lanes - i)
+        store(out, c * lanes + i, for_c, lanes - i)
+        store(out, d * lanes + i, for_d, lanes - i)
 
 
 @routine

@@ -4,3 +4,7 @@
 VECTOR_BYTES = 64
 #: The stretch of a row that a product sums in registers.
 BLOCK_BYTES = 4 * VECTOR_BYTES
+#: The consecutive steps of a sample whose common events a product sums only once.
+BUNDLE = 5
+#: The samples that a dense product within a time loop works on at once.
+TOGETHER = 4

@@ -7,7 +7,6 @@ comes back here only when the last tensor that uses it has died, so no result is
 import math
 import weakref
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 import torch
@@ -24,8 +23,10 @@ _NUMPY = {
     torch.int64: np.int64,
 }
 
-# Oldest first. Each change is one dict operation, so threads and finalisers need no lock.
-_idle: dict[int, np.ndarray] = {}
+# The idle blocks of each size, which is a power of two. Pages that are never touched cost nothing.
+# Each change is one list operation, so threads and finalisers need no lock.
+_idle: dict[int, list[np.ndarray]] = {}
+_leases: dict[int, tuple[object, np.ndarray]] = {}
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
@@ -33,10 +34,14 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     size = math.prod(shape) * dtype.itemsize
     if size < _SMALLEST:
         return torch.empty(shape, dtype=dtype, device="cpu")
-    block = _take(size + VECTOR_BYTES)
-    start = -block.ctypes.data % VECTOR_BYTES
-    lease: np.ndarray = np.ndarray(shape, _NUMPY[dtype], block.data, start)
-    weakref.finalize(lease, _give_back, block).atexit = False
+    size = 1 << (size - 1).bit_length()
+    try:
+        block = _idle.setdefault(size, []).pop()
+    except IndexError:
+        block = _allocate(size)
+    lease: np.ndarray = np.ndarray(shape, _NUMPY[dtype], block)
+    watcher = weakref.ref(lease, _give_back)
+    _leases[id(watcher)] = (watcher, block)
     return torch.from_numpy(lease)
 
 
@@ -45,26 +50,16 @@ def contiguous(x: Tensor) -> Tensor:
     return x if x.is_contiguous() and not x.is_neg() else empty(x.shape, x.dtype).copy_(x.detach())
 
 
-def _take(size: int) -> np.ndarray:
-    """The smallest idle block that fits, and of equals the one most likely to be in a cache."""
-    for key, block in sorted(_idle.copy().items(), key=lambda item: -item[1].size)[::-1]:
-        if size <= block.size <= 2 * size:
-            with suppress(KeyError):
-                return _idle.pop(key)
-    # Sizes are rounded up, because lists of events differ a little from call to call.
-    step = 1 << (size.bit_length() - 4)
-    return np.empty(-(-size // step) * step, np.uint8)
+def _allocate(size: int) -> np.ndarray:
+    raw = np.empty(size + VECTOR_BYTES, np.uint8)
+    start = -raw.ctypes.data % VECTOR_BYTES
+    return raw[start : start + size]
 
 
-def _give_back(block: np.ndarray) -> None:
-    _idle[id(block)] = block
-    idle = _idle.copy()
-    excess = sum(each.size for each in idle.values()) - _MOST_IDLE
-    for key, oldest in idle.items():
-        if excess <= 0:
-            break
-        _idle.pop(key, None)
-        excess -= oldest.size
+def _give_back(watcher: object) -> None:
+    _, block = _leases.pop(id(watcher))
+    if block.size + sum(size * len(blocks) for size, blocks in _idle.copy().items()) <= _MOST_IDLE:
+        _idle.setdefault(block.size, []).append(block)
 
 
 def empty_cache() -> None:
