@@ -1,0 +1,86 @@
+"""The `spiking` command."""
+
+import argparse
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+import spiking as sp
+from spiking.demo import digits, gradient
+from spiking.demo.digits import DemoError
+
+_SURROGATES = {
+    kind.__name__.lower(): kind
+    for kind in (sp.STBP, sp.STCA, sp.ATan, sp.Sigmoid, sp.SuperSpike, sp.Triangle)
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = _parser().parse_args(arguments)
+    try:
+        _demo(args)
+    except DemoError as error:
+        print(f"spiking demo: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("spiking demo: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("spiking", description="Spiking neural networks for PyTorch.")
+    parser.add_argument("--version", action="version", version=f"spiking {sp.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    about = "train a spiking network on handwritten digits, and print its test accuracy"
+    demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
+    option = demo.add_argument
+    option("--data", type=Path, metavar="DIR", help="use all of MNIST, from DIR/MNIST/raw")
+    option("--download", action="store_true", help="fetch MNIST into DIR (default: ./data)")
+    option("--surrogate", type=str.lower, choices=_SURROGATES, help="default: stbp")
+    option("--epochs", type=_count, help="default: 10, or 2 on all of MNIST")
+    option("--device", default="cpu", help="such as cpu (the default) or cuda")
+    option("--seed", type=_seed, default=0, help="default: 0")
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**64:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**64 - 1")
+    return int(text)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.ones(1, device=device).item()
+    except Exception:  # Each kind of device is missing in a way of its own.
+        raise DemoError(f"PyTorch finds no device {name!r} here; use --device cpu") from None
+    return device
+
+
+def _demo(args: argparse.Namespace) -> None:
+    device = _device(args.device)
+    full = args.data is not None or args.download
+    folder = (args.data or Path("data")).expanduser()
+    train, test = digits.mnist(folder, download=args.download) if full else digits.shipped()
+    train, test = train.to(device), test.to(device)
+    torch.manual_seed(args.seed)
+    start = time.perf_counter()
+
+    surrogate = _SURROGATES[args.surrogate or "stbp"]()
+    print(f"Training 784-400-10 with {type(surrogate).__name__} on {len(train.labels):,} digits.")
+    print("The first run compiles kernels, which takes some seconds.", flush=True)
+    accuracy = gradient.train_and_test(train, test, surrogate, args.epochs or (2 if full else 10))
+    seconds = time.perf_counter() - start
+    print(f"Test accuracy: {100 * accuracy:.2f} % on {len(test.labels):,} digits ({seconds:.0f} s)")

@@ -1,0 +1,1 @@
+"""What `spiking demo` runs. Nothing here is public."""
