@@ -1,0 +1,1 @@
+"""`spiking` beside its peers. Run `python -m benchmarks --help` from the repository's root."""

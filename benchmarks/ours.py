@@ -1,0 +1,47 @@
+"""The gradient workloads in `spiking`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+import spiking as sp
+from benchmarks.harness import Job
+from benchmarks.problems import DECAY, THRESHOLD, problem
+
+
+class Adaptive(sp.NeuronModel):
+    """`sp.ALIF`, as a user would write it."""
+
+    tau: sp.Value = 10.0
+    tau_adapt: sp.Value = 100.0
+    adaptation: sp.Value = 0.1
+    surrogate: sp.Surrogate = sp.STBP()
+
+    def state(self) -> Mapping[str, sp.Value]:
+        return {"v": 0.0, "a": 0.0}
+
+    def step(self, s: Any, dt: torch.Tensor) -> None:
+        v = s.v * torch.exp(-dt / self.tau) + s.input
+        s.spikes = self.surrogate(v - (1 + s.a))
+        s.v = torch.where(s.spikes > 0, 0.0, v)
+        s.a = s.a * torch.exp(-dt / self.tau_adapt) + self.adaptation * s.spikes
+
+
+LIF = sp.LIF(tau=1 / (1 - DECAY), method="euler", threshold=THRESHOLD, surrogate=sp.SuperSpike(1.0))
+
+
+def job(name: str, data: str, model: sp.NeuronModel = LIF) -> Job:
+    """One forward and backward pass."""
+    task = problem(name, data)
+    net = sp.Network(engine="fused")
+    net.input = last = sp.Input(task.x.shape[-1])
+    net.layers = torch.nn.ModuleList()
+    for k, weight in enumerate(task.weights):
+        group = sp.NeuronGroup(len(weight), model)
+        net.layers.extend([group, sp.Dense(last, group, weight)])
+        if k == 0 and task.recurrent is not None:
+            net.layers.append(sp.Dense(group, group, task.recurrent))
+        last = group
+    net.readout = sp.Readout(last, "mean")
+    return lambda: task.answer(net(task.x))

@@ -1,0 +1,64 @@
+"""The networks and data of the gradient workloads, the same for every contender.
+
+All neurons are LIF with a decay of 0.9, a threshold of 1 and a reset to 0 that takes no gradient.
+The surrogate is 1/(1 + |x|)², the one that all the libraries have. The loss is the squared error of
+the last layer's mean rates.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+DECAY = 0.9
+#: Off the grid of the weights, since some libraries test `>` and others `>=`.
+THRESHOLD = 1 + 2**-17
+
+
+@dataclass
+class Problem:
+    """Input spikes [time, batch, n], each layer's weight, and the first layer's recurrent one."""
+
+    x: Tensor
+    weights: list[Tensor]
+    recurrent: Tensor | None
+    target: Tensor
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [*self.weights, *([] if self.recurrent is None else [self.recurrent])]
+
+    def answer(self, rates: Tensor) -> dict[str, Tensor]:
+        """Do the backward pass, and return the rates and the gradients."""
+        gradients = torch.autograd.grad((rates - self.target).square().mean(), self.parameters)
+        return {"rates": rates, **{f"gradient {k}": each for k, each in enumerate(gradients)}}
+
+
+def problem(name: str, data: str) -> Problem:
+    """The workload of that name. `data` is the folder that holds MNIST."""
+    torch.manual_seed(0)
+    if name == "mlp":
+        return _layers(torch.rand(30, 100, 784) < digits(data, 100), [784, 800, 10])
+    if name == "recurrent":
+        return _layers(torch.rand(250, 32, 700) < 0.04, [700, 256, 20], recurrent=True)
+    return _layers(torch.rand(500, 16, 512) < 0.05, [512, 512])
+
+
+def digits(data: str, count: int) -> Tensor:
+    """The first training digits of MNIST, [count, 784], from 0 to 1."""
+    from torchvision.datasets import MNIST
+
+    return MNIST(data).data[:count].flatten(1) / 255
+
+
+def _layers(x: Tensor, sizes: list[int], *, recurrent: bool = False) -> Problem:
+    def weight(pre: int, post: int, gain: float) -> Tensor:
+        # On a binary grid, sums of weights are exact in whatever order a library adds them.
+        return torch.nn.Parameter(
+            (torch.randn(post, pre) * gain / pre**0.5 * 2**16).round() / 2**16
+        )
+
+    weights = [weight(pre, post, 2.0) for pre, post in pairwise(sizes)]
+    loop = weight(sizes[1], sizes[1], 0.5) if recurrent else None
+    return Problem(x.float(), weights, loop, torch.rand(x.shape[1], sizes[-1]) * 0.2)
