@@ -139,6 +139,10 @@ class Backend:
         declaration = self._description.declared.get(name)
         return name + UPDATED if declaration and declaration.writes else name
 
+    def is_plastic(self, name: str) -> bool:
+        """Whether operations write a variable, and no standalone function changes it afterwards."""
+        return self.latest(name) != name and not self._description.is_given_to_callback(name)
+
     def register_standalone(
         self,
         output: str | None,

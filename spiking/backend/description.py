@@ -71,3 +71,7 @@ class Description:
     callbacks: list[Callback] = field(default_factory=list)
     periodic: list[Periodic] = field(default_factory=list)
     learners: set[str] = field(default_factory=set)
+
+    def is_given_to_callback(self, name: str) -> bool:
+        """Whether a function at the end of the step may change the variable in place."""
+        return any({name, name + UPDATED} & set(each.inputs) for each in self.callbacks)

@@ -50,7 +50,7 @@ class Layout:
             for a, b in edges
             if a in planes and b in planes and sample_shape(a.shape) == sample_shape(b.shape)
         ]
-        seeds = {node for node in nodes if node.op.form is Form.OUTER}
+        seeds = {node for node in nodes if node.op.form is Form.OUTER or _is_cross(node)}
         seeds |= {node.inputs[1] for node in nodes if node.op is OPERATIONS["mat_mult_weight"]}
         self.matrices = {n for group in connected(planes, alike) if seeds & {*group} for n in group}
 
@@ -100,6 +100,14 @@ class Layout:
         return x not in self.matrices or (
             node.op is OPERATIONS["mat_mult_weight"] and position == 1
         )
+
+
+def _is_cross(node: Node) -> bool:
+    """Whether it combines a changing column with a changing row: an outer product per sample."""
+    if node.op.form is not Form.ELEMENTWISE or len(node.shape) != 3:
+        return False
+    _, post, pre = node.shape
+    return {(post, 1), (1, pre)} <= {x.shape[-2:] for x in node.inputs if x.varying}
 
 
 _KEEP_LAYOUT = (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION)

@@ -91,14 +91,9 @@ def _resolve(read: UpdatedRead, description: Description, written: dict[str, lis
 def _initial(description: Description, name: str) -> Node:
     """The starting value. A tensor that the graph learns takes no gradient, in either mode."""
     declaration = description.declared[name]
-    if declaration.fetch and (declaration.writes or is_given_to_callback(description, name)):
+    if declaration.fetch and (declaration.writes or description.is_given_to_callback(name)):
         return Symbol(declaration.initial).detach().node
     return declaration.initial
-
-
-def is_given_to_callback(description: Description, name: str) -> bool:
-    """Whether a function at the end of the step may change the variable in place."""
-    return any({name, name + UPDATED} & set(each.inputs) for each in description.callbacks)
 
 
 def _end_of_step(

@@ -69,9 +69,11 @@ def _outer_shape(a: Shape, x: Shape) -> Shape:
     return (sample_size(a), sample_size(x))
 
 
-def _shift_shape(history: Shape, x: Shape) -> Shape:
-    if len(history) != 3 or x != (BATCH, history[2]) or not per_sample(history):
-        raise GraphError(f"needs (BATCH, steps, n) and (BATCH, n), not {history} and {x}")
+def _shift_shape(history: Shape, x: Shape, kept: Shape) -> Shape:
+    if len(history) != 3 or not per_sample(history) or not x == kept == (BATCH, history[2]):
+        raise GraphError(
+            f"needs (BATCH, steps, n) and twice (BATCH, n), not {history}, {x}, {kept}"
+        )
     return history
 
 
@@ -215,10 +217,13 @@ _TABLE = [
         Form.OUTER,
         _outer_shape,
     ),
-    # A window of past values, newest first: push one in, or weight them by age. No gradient.
+    # A window of past values, newest first: push one in and scale the rest by `kept`, or sum them
+    # with a weight for each age. No gradient.
     Operation(
         "shift",
-        lambda history, x: torch.cat([x[:, None], history[:, :-1]], 1).detach(),
+        lambda history, x, kept: torch.cat(
+            [x[:, None], history[:, :-1] * kept[:, None]], 1
+        ).detach(),
         "shift_history",
         None,
         Form.HISTORY,

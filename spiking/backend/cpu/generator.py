@@ -141,7 +141,7 @@ class Generator:
             events = self._list(sweep.nodes[0], index, (size,))
             found = f"list_events({marks}, 0, {source.size(size)}, {events}, 0)"
             with source.block(f"for e in range({found})"):
-                source.line(f"{index} = element({events.partition(',')[0]}, e)")
+                source.line(f"{index} = {events.partition(',')[0]}[e]")
                 self._line_of(sweep, down=index == "i")
 
     def _line_of(self, sweep: Sweep, *, down: bool) -> None:
@@ -186,20 +186,18 @@ class Generator:
             yield
 
     def _outer(self, node: Node, space: Space, down: bool) -> str:
-        """List the samples that matter to this row or column, and return their sum's text."""
+        """Find this row or column of an outer product, and return the text that loads from it."""
         source = self.source
         along, fixed = self._factors(node, space)[:: -1 if down else 1]
         moving, held = ("j", "i") if down else ("i", "j" if space.rows > 1 else "0")
-        stride, length = (source.size(sample_size(x.shape)) for x in (fixed, along))
-        alive = self._work(node, "alive", (BATCH,), Role.INDEX)
-        samples = self._list(node, "samples", (BATCH,))
-        count = self._assign(
-            (node, "count"),
-            f"list_samples({self._start(fixed)} + {held}, {stride}, batch, {alive}, {samples})",
-        )
-        return (
-            f"add_rows(zero, {self._start(along)} + {moving}, {length}, n, {samples}, 0, {count})"
-        )
+        arguments = [
+            f"{self._start(along)}, {source.size(sample_size(along.shape))}",
+            f"{self._start(fixed)} + {held}, {source.size(sample_size(fixed.shape))}, batch",
+            self._work(node, "alive", (BATCH,), Role.INDEX),
+            self._work(node, "line", (max(space.rows, space.lanes),)),
+        ]
+        line = self._assign((node, "line"), f"outer_line({', '.join(arguments)})")
+        return f"load({line}[0], {line}[1] + {moving}, n) * {line}[2]"
 
     def _operand(self, x: Node, reader: Node, space: Space, down: bool) -> str:
         """The register that holds an operand, which is loaded if need be."""

@@ -16,7 +16,7 @@ from spiking.backend.cpu.threads import launch, thread_count
 from spiking.backend.graph import Carry, Form, Node
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Values, evaluate
-from spiking.backend.shapes import concrete
+from spiking.backend.shapes import concrete, per_sample, sample_size
 from spiking.backend.sweeps import StepPlan
 
 #: The elements that one task advances through time; their state stays in the L1 cache.
@@ -33,7 +33,8 @@ class Kernel:
         source = generator.source
         self.part, self._parallel, self._lanes = part, plan.parallel, generator.lanes
         self._width = sum(sweep.space.size for sweep in plan.sweeps)
-        self._buffers, self._sizes = list(source.buffers), list(source.sizes)
+        self._buffers, self._sizes = source.given, list(source.sizes)
+        self._scratch = [(sample_size(x.shape), per_sample(x.shape)) for x in source.scratch]
         numbers = [node.options["value"] for node in source.numbers]
         self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
         tables = {plan.source(n.inputs[1]) for n in part.nodes if n.op.form is Form.PRODUCT}
@@ -44,15 +45,15 @@ class Kernel:
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
     ) -> tuple[Values, Carried]:
         """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
-        tensors = [self._bind(buffer, values, carried, span) for buffer in self._buffers]
-        bound = list(zip(self._buffers, tensors, strict=True))
-        finite = all(is_finite(tensor) for buffer, tensor in bound if buffer.of in self._tables)
+        bound = {buffer: self._bind(buffer, values, carried, span) for buffer in self._buffers}
+        finite = all(is_finite(x) for buffer, x in bound.items() if buffer.of in self._tables)
         threads = thread_count(span.steps * span.batch * self._width) if self._parallel else 1
-        arguments = [span.steps, span.batch, *self._tile(span.batch, threads), finite, *self._sizes]
-        launch(self._function, [*arguments, *tensors], threads)
+        header = [span.steps, span.batch, *self._tile(span.batch, threads), finite, *self._sizes]
+        _arena, scratch = self._scratch_space(span)
+        launch(self._function, [*header, *bound.values(), *scratch], threads)
 
         outputs, finals = {}, {}
-        for buffer, tensor in bound:
+        for buffer, tensor in bound.items():
             if buffer.role is Role.OUTPUT and isinstance(buffer.of, Node):
                 outputs[buffer.of] = transpose(tensor) if buffer.transposed else tensor
             elif isinstance(buffer.of, Carry):
@@ -71,6 +72,19 @@ class Kernel:
         least = min(TOGETHER if self._tables else 1, math.ceil(batch / threads))
         return least * math.ceil(batch / (rounds * threads * least)), lanes
 
+    def _scratch_space(self, span: Span) -> tuple[Tensor | None, list[int]]:
+        """One allocation, to be held during the launch, and the arguments of the buffers in it."""
+        if not self._scratch:
+            return None, []
+        counts = [size * span.batch if batched else size for size, batched in self._scratch]
+        lanes = self._vector_lanes
+        arena = workspace.empty([sum(counts) + lanes * len(counts)], span.dtype)
+        address, arguments = arena.data_ptr(), []
+        for count in counts:
+            arguments += (address, count, 0)
+            address += -(-count // lanes) * VECTOR_BYTES
+        return arena, arguments
+
     def _bind(
         self,
         buffer: Buffer,
@@ -79,24 +93,22 @@ class Kernel:
         span: Span,
     ) -> Tensor:
         """A tensor that is contiguous, except that a sequence may repeat one step."""
-        shape = concrete(buffer.shape, span.batch)
+        source, shape = buffer.of, concrete(buffer.shape, span.batch)
         stored = (*shape[:-2], shape[-1], shape[-2]) if buffer.transposed else shape
-        match buffer.role, buffer.of:
-            case Role.NUMBERS, _:
-                return self._numbers
-            case Role.OUTPUT, _:
-                return workspace.empty((span.steps, *stored), span.dtype)
-            case Role.STATE, Carry() as carry:
-                return self._state(carry, carried.get(carry.name), stored, buffer.transposed, span)
-            case Role.SEQUENCE, Node() as node:
-                given = values[node].expand(span.steps, *shape)
-                if given.stride(0) == 0 and not buffer.transposed:
-                    return given[0].contiguous().expand_as(given)
-            case Role.STATIC, Node() as node:
-                given = (values[node] if node in values else evaluate(node, (), span)).expand(shape)
-            case role, _:
-                return workspace.empty(shape, torch.int32 if role is Role.INDEX else span.dtype)
-        return transpose(given) if buffer.transposed else workspace.contiguous(given)
+        if source is None:
+            return self._numbers
+        if isinstance(source, Carry):
+            return self._state(source, carried.get(source.name), stored, buffer.transposed, span)
+        if buffer.role is Role.OUTPUT:
+            return workspace.empty((span.steps, *stored), span.dtype)
+        given = values[source] if source in values else evaluate(source, (), span)
+        shape = (span.steps, *shape) if buffer.role is Role.SEQUENCE else shape
+        given = given if given.shape == shape else given.expand(shape)
+        if buffer.transposed:
+            return transpose(given)
+        if buffer.role is Role.SEQUENCE and given.stride(0) == 0:
+            return workspace.contiguous(given[0]).expand(shape)
+        return workspace.contiguous(given)
 
     def _state(
         self, carry: Carry, start: Tensor | None, shape: tuple[int, ...], swap: bool, span: Span

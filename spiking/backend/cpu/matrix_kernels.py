@@ -6,7 +6,6 @@ from numba import int32, int64
 
 from spiking.backend.cpu.memory import (
     buffer,
-    element,
     lanes_of,
     load_block,
     prefetch,
@@ -80,7 +79,7 @@ def list_kernel(args: Any, real: Any) -> None:
                     block, mask = load_block(x, at + i, size - i), task * size + i // width
                     bits = lane_bits(block)
                     if k:
-                        bits &= ~element(masks, mask)
+                        bits &= ~masks[mask]
                     else:
                         for other in range(at + i, at + i + count * batch * size, batch * size):
                             _prefetch_block(x, other + size)
@@ -109,7 +108,7 @@ def multiply_kernel(args: Any, real: Any) -> None:
             common = zero_block(out)
             for k in range(count + 1):
                 slot, at = 2 * (bundle * (BUNDLE + 1) + k), (row + (k - 1) * batch) * columns + i
-                start, end = element(bounds, slot), element(bounds, slot + 1)
+                start, end = bounds[slot], bounds[slot + 1]
                 total = add_rows(common, panels, i * size, width, width, index, value, start, end)
                 if k:
                     _prefetch_block(out, at + columns)
@@ -131,20 +130,20 @@ def regroup_kernel(args: Any, real: Any) -> None:
         if first >= lists:
             break
         for m in range(counted, first):
-            position += element(bounds, 2 * m + 1) - element(bounds, 2 * m)
+            position += bounds[2 * m + 1] - bounds[2 * m]
         counted = last
         for k in range(at, at + size):
             ends[k] = 0
         for m in range(first, last):
-            for e in range(element(bounds, 2 * m), element(bounds, 2 * m + 1)):
-                ends[at + element(index, e)] += 1
+            for e in range(bounds[2 * m], bounds[2 * m + 1]):
+                ends[at + index[e]] += 1
         for k in range(at, at + size):
-            ends[k], position = position, position + element(ends, k)
+            ends[k], position = position, position + ends[k]
         for m in range(first, last):
-            for e in range(element(bounds, 2 * m), element(bounds, 2 * m + 1)):
-                slot = at + element(index, e)
-                to = element(ends, slot)
-                rows[to], values[to], ends[slot] = m - first, element(value, e), to + 1
+            for e in range(bounds[2 * m], bounds[2 * m + 1]):
+                slot = at + index[e]
+                to = ends[slot]
+                rows[to], values[to], ends[slot] = m - first, value[e], to + 1
 
 
 @routine
@@ -174,7 +173,7 @@ def gradient_kernel(args: Any, real: Any) -> None:
                 store(panels, to, total, width)
             for j in range(first, min(first + share, size)):
                 slot, at = top // band * size + j, j * columns + i
-                start, end = element(ends, slot), element(ends, slot + 1)
+                start, end = ends[slot], ends[slot + 1]
                 _prefetch_block(out, at + 4 * columns)
                 total = load_block(out, at, columns - i if top else 0)
                 total = add_rows(total, panels, panel, width, width, rows, values, start, end)

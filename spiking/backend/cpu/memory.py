@@ -7,6 +7,7 @@ every access is checked.
 """
 
 import inspect
+import operator
 import platform
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,8 +15,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
-from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from spiking.backend.cpu.sizes import BLOCK_BYTES, VECTOR_BYTES
 from spiking.backend.cpu.vector import Vector, call_llvm, repeat, shuffle, suffix
@@ -23,13 +23,28 @@ from spiking.backend.cpu.vector import Vector, call_llvm, repeat, shuffle, suffi
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-class _Array:
-    """A one-dimensional Numba array in LLVM's IR."""
+class Buffer(types.Type):  # type: ignore[misc]
+    """Numba's type for an address and a size. It compiles much faster than an array."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
-        self.context, self.builder = context, builder
-        self.array = context.make_array(kind)(context, builder, value)
-        self.element = context.get_data_type(kind.dtype)
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Buffer({dtype})")
+
+
+@register_model(Buffer)
+class _BufferModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Buffer) -> None:
+        pointer = manager.lookup(kind.dtype).get_value_type().as_pointer()
+        super().__init__(manager, kind, ir.LiteralStructType([pointer, _I64]))
+
+
+class _Array:
+    """A buffer in LLVM's IR."""
+
+    def __init__(self, context: Any, builder: Any, kind: Buffer, value: Any) -> None:
+        self.context, self.builder, self.value = context, builder, value
+        self.data = builder.extract_value(value, 0)
+        self.element = context.get_value_type(kind.dtype)
         self.itemsize = kind.dtype.bitwidth // 8
 
     def address(self, at: Any, count: Any = None, stride: Any = None) -> Any:
@@ -40,15 +55,19 @@ class _Array:
             last = builder.add(at, builder.mul(builder.sub(count, _I64(1)), stride or _I64(1)))
             with builder.if_then(builder.icmp_signed(">", count, _I64(0))):
                 for index in (at, last):
-                    cgutils.do_boundscheck(self.context, builder, index, self.array.nitems)
-        return builder.gep(self.array.data, [at], inbounds=True)
+                    cgutils.do_boundscheck(
+                        self.context, builder, index, builder.extract_value(self.value, 1)
+                    )
+        return builder.gep(self.data, [at], inbounds=True)
 
     def access(self, at: Any, n: Any, lanes: int, value: Any = None) -> Any:
-        """Load a vector, or store `value`. Only the end of a row pays for a mask."""
+        """Load a vector, or store `value`. Unless masks are free, only a row's end gets one."""
         builder, vector = self.builder, ir.VectorType(self.element, lanes)
         whole = builder.icmp_signed(">=", n, _I64(lanes))
-        address = self.address(at, builder.select(whole, _I64(lanes), n))
-        pointer = builder.bitcast(address, vector.as_pointer())
+        n = builder.select(whole, _I64(lanes), n)
+        pointer = builder.bitcast(self.address(at, n), vector.as_pointer())
+        if "+avx512f" in self.context.codegen().magic_tuple()[-1]:
+            return self._masked(("load", "store"), "p0", pointer, n, vector, value)
         result = cgutils.alloca_once(builder, vector)
         with builder.if_else(whole, likely=True) as (plain, masked):
             with plain:
@@ -60,7 +79,7 @@ class _Array:
                 loaded = self._masked(("load", "store"), "p0", pointer, n, vector, value)
                 if value is None:
                     builder.store(loaded, result)
-        return builder.load(result) if value is None else None
+        return builder.load(result)
 
     def access_strided(self, at: Any, stride: Any, n: Any, lanes: int, value: Any = None) -> Any:
         builder, wide = self.builder, ir.VectorType(_I64, lanes)
@@ -99,11 +118,11 @@ def _primitive(returns: Callable[..., Any]) -> Callable[[Callable[..., Any]], An
     def decorate(emit: Callable[..., Any]) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
             operands = [
-                _Array(context, builder, kind, value) if isinstance(kind, types.Array) else value
+                _Array(context, builder, kind, value) if isinstance(kind, Buffer) else value
                 for kind, value in zip(signature.args, values, strict=True)
             ]
             result = emit(builder, signature.return_type, *operands)
-            return context.get_dummy_value() if result is None else result
+            return context.get_dummy_value() if signature.return_type is types.void else result
 
         def typer(context: Any, *kinds: Any) -> Any:
             widened = [types.int64 if isinstance(k, types.Integer) else k for k in kinds]
@@ -145,12 +164,6 @@ load, load_block = _primitive(_vector)(_load), _primitive(_block)(_load)
 zeros, zero_block = _primitive(_vector)(_zeros), _primitive(_block)(_zeros)
 
 
-@_primitive(lambda vector: vector)
-def load_like(builder: Any, result: Vector, like: Any, array: _Array, at: Any, n: Any) -> Any:
-    """A vector or a block, whichever `like` is."""
-    return array.access(at, n, result.lanes)
-
-
 @_primitive(_integer)
 def lanes_of(builder: Any, result: Any, vector: Any) -> Any:
     return _I64(vector.type.count)
@@ -162,10 +175,27 @@ def splat(builder: Any, result: Vector, array: _Array, at: Any) -> Any:
     return repeat(builder, builder.load(array.address(at)), result.lanes)
 
 
-@_primitive(lambda array: array.dtype)
-def element(builder: Any, result: Any, array: _Array, at: Any) -> Any:
-    """`array[at]`, without Python's test for a negative index."""
-    return builder.load(array.address(at))
+@type_callable(operator.getitem)
+def _type_getitem(context: Any) -> Any:
+    return lambda array, at: array.dtype if isinstance(array, Buffer) else None
+
+
+@type_callable(operator.setitem)
+def _type_setitem(context: Any) -> Any:
+    return lambda array, at, value: types.void if isinstance(array, Buffer) else None
+
+
+@lower_builtin(operator.getitem, Buffer, types.Integer)
+@lower_builtin(operator.setitem, Buffer, types.Integer, types.Any)
+def _item(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
+    """`array[at]`, to read or to assign. A negative index does not count from the end."""
+    kind, *kinds = signature.args
+    at = context.cast(builder, values[1], kinds[0], types.int64)
+    address = _Array(context, builder, kind, values[0]).address(at)
+    if len(values) == 2:
+        return builder.load(address)
+    builder.store(context.cast(builder, values[2], kinds[1], kind.dtype), address)
+    return context.get_dummy_value()
 
 
 @_primitive(_nothing)
@@ -176,7 +206,7 @@ def store(builder: Any, result: Any, array: _Array, at: Any, value: Any, n: Any)
 @_primitive(_nothing)
 def prefetch(builder: Any, result: Any, array: _Array, at: Any) -> None:
     """Start to bring an element into the L2 cache. It is harmless beyond the array's ends."""
-    pointer = builder.bitcast(builder.gep(array.array.data, [at]), cgutils.voidptr_t)
+    pointer = builder.bitcast(builder.gep(array.data, [at]), cgutils.voidptr_t)
     call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, _I32(0), _I32(2), _I32(1)])
 
 
@@ -246,16 +276,13 @@ def take_number(builder: Any, result: Any, arguments: Any, position: Any) -> Any
 @intrinsic
 def buffer(context: Any, arguments: Any, position: Any, dtype: Any) -> Any:
     """The array whose address and size are the arguments from `position` on."""
-    kind = types.Array(dtype.instance_type, 1, "C")
+    kind = Buffer(dtype.instance_type)
 
     def lower(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
         slots = (builder.gep(values[0], [builder.add(values[1], _I64(k))]) for k in range(2))
         address, size = map(builder.load, slots)
-        array = context.make_array(kind)(context, builder)
-        itemsize = _I64(kind.dtype.bitwidth // 8)
-        data = builder.inttoptr(address, array.data.type)
-        populate_array(array, data, [size], [itemsize], itemsize, None)
-        return array._getvalue()
+        pointer = builder.inttoptr(address, context.get_value_type(kind).elements[0])
+        return cgutils.make_anonymous_struct(builder, [pointer, size])
 
     return kind(arguments, types.int64, dtype), lower
 

@@ -10,12 +10,11 @@ from numba import njit
 
 from spiking.backend.cpu.memory import (
     count_bits,
-    element,
     lanes_of,
     load,
     load_block,
-    load_like,
     lowest_bit,
+    splat,
     store,
     take_number,
     zero_block,
@@ -56,7 +55,7 @@ def append_events(
     """Append the elements from i on that `bits` picks to a list, and return its new end."""
     while bits:
         k = i + lowest_bit(bits)
-        index[end], value[end] = k, element(x, x_at + k)
+        index[end], value[end] = k, x[x_at + k]
         end += 1
         bits &= bits - 1
     return end
@@ -76,15 +75,14 @@ def add_rows(
     total: Any, table: Array, at: int, stride: int, n: int,
     index: Array, value: Array, start: int, end: int,
 ) -> Any:  # fmt: skip
-    """Add to a vector or block each event's value times the row of the table that it selects."""
+    """Add to a block each event's value times the row of the table that it selects."""
     if n >= lanes_of(total):
         for e in range(start, end):
-            row = load_like(total, table, at + element(index, e) * stride, lanes_of(total))
-            total = multiply_add(row, element(value, e), total)
+            row = load_block(table, at + index[e] * stride, lanes_of(total))
+            total = multiply_add(row, value[e], total)
     else:
         for e in range(start, end):
-            row = load_like(total, table, at + element(index, e) * stride, n)
-            total = multiply_add(row, element(value, e), total)
+            total = multiply_add(load_block(table, at + index[e] * stride, n), value[e], total)
     return total
 
 
@@ -119,10 +117,10 @@ def _dense_product(
         for_a = for_b = for_c = for_d = zero_block(x)
         for k in range(rows):
             row = load_block(table, table_at + k * lanes + i, lanes - i)
-            for_a = multiply_add(row, element(x, x_at + a * rows + k), for_a)
-            for_b = multiply_add(row, element(x, x_at + b * rows + k), for_b)
-            for_c = multiply_add(row, element(x, x_at + c * rows + k), for_c)
-            for_d = multiply_add(row, element(x, x_at + d * rows + k), for_d)
+            for_a = multiply_add(row, x[x_at + a * rows + k], for_a)
+            for_b = multiply_add(row, x[x_at + b * rows + k], for_b)
+            for_c = multiply_add(row, x[x_at + c * rows + k], for_c)
+            for_d = multiply_add(row, x[x_at + d * rows + k], for_d)
         store(out, a * lanes + i, for_a, lanes - i)
         store(out, b * lanes + i, for_b, lanes - i)
         store(out, c * lanes + i, for_c, lanes - i)
@@ -161,33 +159,39 @@ def survey_outer(
 
 
 @routine
-def list_samples(
-    x: Array, x_at: int, stride: int, batch: int, alive: Array, index: Array, value: Array
-) -> int:
-    """List the live samples in which one element of x is an event, and return their number."""
-    end = 0
+def outer_line(
+    a: Array, a_at: int, size: int, x: Array, x_at: int, stride: int,
+    batch: int, alive: Array, total: Array,
+) -> tuple[Array, int, Any]:  # fmt: skip
+    """The sum over live samples of a times one element of x, as (array, offset, factor).
+
+    Mostly at most one sample counts, and then nothing is copied.
+    """
+    line, at, factor, found = a, a_at, zeros(x), False
     for b in range(batch):
-        index[end], value[end] = b, element(x, x_at + b * stride)
-        end += (element(value, end) != 0) & (element(alive, b) != 0)
-    return end
+        if x[x_at + b * stride] != 0 and alive[b]:
+            if found:
+                for i in range(0, size, lanes_of(factor)):
+                    more = load(a, a_at + b * size + i, size - i) * x[x_at + b * stride]
+                    store(total, i, load(line, at + i, size - i) * factor + more, size - i)
+                line, at, factor = total, 0, zeros(x) + 1
+            else:
+                at, factor, found = a_at + b * size, splat(x, x_at + b * stride), True
+    return line, at, factor
 
 
 @routine
 def shift_history(
-    out: Array,
-    out_at: int,
-    history: Array,
-    history_at: int,
-    x: Array,
-    x_at: int,
-    steps: int,
-    size: int,
-) -> None:
-    width, older = lanes_of(zeros(x)), (steps - 1) * size
-    for i in range(0, size, width):
-        store(out, out_at + i, load(x, x_at + i, size - i), size - i)
-    for i in range(0, older, width):
-        store(out, out_at + size + i, load(history, history_at + i, older - i), older - i)
+    out: Array, out_at: int, history: Array, history_at: int, x: Array, x_at: int,
+    kept: Array, kept_at: int, steps: int, size: int,
+) -> None:  # fmt: skip
+    for k in range(steps):
+        for i in range(0, size, lanes_of(zeros(x))):
+            n, older = size - i, history_at + (k - 1) * size + i
+            row = (
+                load(history, older, n) * load(kept, kept_at + i, n) if k else load(x, x_at + i, n)
+            )
+            store(out, out_at + k * size + i, row, n)
 
 
 @routine
@@ -205,5 +209,5 @@ def filter_history(
         total = zero_block(out)
         for k in range(steps):
             row = load_block(history, history_at + k * size + i, size - i)
-            total = multiply_add(row, element(taps, taps_at + k), total)
+            total = multiply_add(row, taps[taps_at + k], total)
         store(out, out_at + i, total, size - i)

@@ -49,11 +49,21 @@ class Source:
     """A kernel's text as it is being written, and the arguments that it will take."""
 
     def __init__(self) -> None:
-        self.buffers: dict[Buffer, str] = {Buffer(Role.NUMBERS, None, ()): "numbers"}
+        self._buffers: dict[Buffer, str] = {Buffer(Role.NUMBERS, None, ()): "numbers"}
         self.numbers: dict[Node, str] = {}
         self.sizes: dict[int, str] = {}
         self._lines: list[str] = []
         self._clocks: dict[str, str] = {}
+
+    @property
+    def scratch(self) -> list[Buffer]:
+        """The buffers that only the kernel uses. They are its last arguments."""
+        return [buffer for buffer in self._buffers if buffer.role in (Role.SCRATCH, Role.INDEX)]
+
+    @property
+    def given(self) -> list[Buffer]:
+        """The other buffers."""
+        return [buffer for buffer in self._buffers if buffer.role not in (Role.SCRATCH, Role.INDEX)]
 
     def line(self, text: str) -> None:
         self._lines.append(text)
@@ -73,7 +83,7 @@ class Source:
         return self.numbers.setdefault(node, f"c{len(self.numbers)}")
 
     def name(self, buffer: Buffer) -> str:
-        return self.buffers.setdefault(buffer, f"{buffer.role.value}{len(self.buffers)}")
+        return self._buffers.setdefault(buffer, f"{buffer.role.value}{len(self._buffers)}")
 
     def place(self, buffer: Buffer, space: Space, *, b: str = "", j: str = "", i: str = "") -> str:
         """`array, offset` for sample b, row j and lane i of this step's value."""
@@ -105,8 +115,8 @@ class Source:
         names = ["steps", "batch", "task_samples", "task_lanes", "finite", *self.sizes.values()]
         for position, name in enumerate(names, 1):
             self.line(f"{name} = args[{position}]")
-        for k, (buffer, name) in enumerate(self.buffers.items()):
-            position = _HEADER + len(self.sizes) + 3 * k
+        for k, buffer in enumerate([*self.given, *self.scratch]):
+            name, position = self._buffers[buffer], _HEADER + len(self.sizes) + 3 * k
             dtype = "int32" if buffer.role is Role.INDEX else "real"
             self.line(f"{name} = buffer(args, {position}, {dtype})")
             if name in self._clocks:

@@ -231,8 +231,8 @@ multiply_add = _lanewise(lambda a, b, c: a.llvm("fmuladd", b, c))
 where = _lanewise(lambda condition, a, b: condition.choose("!=", 0, a, b))
 # These three pass a NaN on, as PyTorch's forms do.
 heaviside = _lanewise(lambda x: x.choose(">=", 0, 1, x.choose("<", 0, 0, x)))
-maximum = _lanewise(lambda a, b: a.choose("!=", a, a, a.choose(">", b, a, b)))
-minimum = _lanewise(lambda a, b: a.choose("!=", a, a, a.choose("<", b, a, b)))
+maximum = _lanewise(lambda a, b: b.choose("!=", b, b, a.choose("<", b, b, a)))
+minimum = _lanewise(lambda a, b: b.choose("!=", b, b, a.choose(">", b, b, a)))
 
 
 @intrinsic(prefer_literal=True)

@@ -32,7 +32,7 @@ _leases: dict[int, tuple[object, np.ndarray]] = {}
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """Like `torch.empty` on the CPU."""
     size = math.prod(shape) * dtype.itemsize
-    if size < _SMALLEST:
+    if size < _SMALLEST or dtype not in _NUMPY:
         return torch.empty(shape, dtype=dtype, device="cpu")
     size = 1 << (size - 1).bit_length()
     try:
