@@ -7,13 +7,19 @@ from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
 from spiking.backend.cpu.workspace import empty_cache
 from spiking.backend.time import to_steps
 from spiking.layers.dense import Dense
+from spiking.layers.diehl_cook import DiehlCook
 from spiking.layers.encoders import Constant, Latency, Poisson
+from spiking.layers.lateral import LateralInhibition, OneToOne, WinnerTakeAll
 from spiking.layers.modules import ModuleConnection
-from spiking.layers.neurons import ALIF, IF, LI, LIF, CubaLIF, Rate
+from spiking.layers.neurons import ALIF, IF, LI, LIF, CubaLIF, HomeostaticLIF, Rate
 from spiking.layers.readout import Readout
 from spiking.layers.sequential import Sequential
 from spiking.learning import losses
+from spiking.learning.normalize import L1Normalize
+from spiking.learning.reward import RewardSTDP
+from spiking.learning.stdp import ClassicSTDP, OnlineSTDP, TripletSTDP
 from spiking.learning.surrogates import STBP, STCA, ATan, Sigmoid, SuperSpike, Surrogate, Triangle
+from spiking.learning.voting import assign_labels, vote
 from spiking.network.assembly import Assembly
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Encoder, Input
@@ -35,25 +41,33 @@ __all__ = [
     "ATan",
     "Assembly",
     "Backend",
+    "ClassicSTDP",
     "Connection",
     "Constant",
     "CubaLIF",
     "Dense",
+    "DiehlCook",
     "Encoder",
     "FusionError",
     "GraphError",
+    "HomeostaticLIF",
     "Input",
+    "L1Normalize",
     "Latency",
+    "LateralInhibition",
     "Learnable",
     "Learner",
     "ModuleConnection",
     "Network",
     "NeuronGroup",
     "NeuronModel",
+    "OneToOne",
+    "OnlineSTDP",
     "Poisson",
     "Rate",
     "Readout",
     "Result",
+    "RewardSTDP",
     "Sequential",
     "Sigmoid",
     "State",
@@ -61,8 +75,12 @@ __all__ = [
     "Surrogate",
     "Symbol",
     "Triangle",
+    "TripletSTDP",
     "Value",
+    "WinnerTakeAll",
+    "assign_labels",
     "empty_cache",
     "losses",
     "to_steps",
+    "vote",
 ]

@@ -80,3 +80,11 @@ def agree(net, x, *, engine="fused", tolerance=1e-9, **options):
             results.append(everything(twin, x, **options))
     close(results[1], results[0], tolerance)
     return results[1]
+
+
+def pairing(weight, engine, *, dt=1.0, **options):
+    """Two inputs, "pre" and "post", with the connection "fc" between them. It needs a rule."""
+    net = sp.Network(dt, engine=engine)
+    net.pre, net.post = sp.Input(weight.shape[1]), sp.Input(weight.shape[0])
+    net.fc = sp.Dense(net.pre, net.post, weight, **options)
+    return net.double()

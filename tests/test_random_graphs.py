@@ -1,8 +1,8 @@
 """The fused engine against the reference, on networks and on neurons that Hypothesis makes up."""
 
 import torch
-from helpers import agree, cells, close
-from hypothesis import given
+from helpers import agree, cells, close, spikes
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spiking as sp
@@ -88,6 +88,42 @@ def test_networks_agree_in_values_and_all_gradients(net, steps, batch, resume, r
         reached = net.run(x, steps=steps).state.detach()
         options["state"] = sp.State({k: v.clone().requires_grad_() for k, v in reached.items()})
     agree(net, x, **options)
+
+
+@st.composite
+def plastic_networks(draw):
+    net = draw(networks())
+    links = [part for part in net.children() if isinstance(part, sp.Dense)]
+    for k in range(draw(st.integers(1, 2))):
+        link, options = draw(st.sampled_from(links)), {}
+        rule = draw(st.sampled_from([sp.OnlineSTDP, sp.ClassicSTDP, sp.TripletSTDP, sp.RewardSTDP]))
+        if rule is sp.RewardSTDP:
+            options["reward"] = link.post_assembly
+        if rule is sp.ClassicSTDP and draw(st.booleans()):
+            options.update(window=lambda lag: 0.01 * torch.cos(lag), horizon=4)
+        if draw(st.booleans()):
+            options.update(w_min=-0.5, w_max=0.5, soft_bounds=draw(st.booleans()))
+        options["traces"] = draw(st.sampled_from(["all", "nearest"]))
+        options["simultaneous"] = draw(
+            st.sampled_from(["both", "pre_first", "post_first", "neither"])
+        )
+        options["reduction"] = draw(st.sampled_from(["sum", "mean"]))
+        setattr(net, f"rule{k}", rule(link, **options))
+    if every := draw(st.sampled_from([None, "step", "run", 3])):
+        net.norm = sp.L1Normalize(link, 3.0, every=every, clamp=(-0.6, 0.6))
+    if hasattr(net.group0.model, "surrogate") and draw(st.booleans()):
+        net.competition = draw(st.sampled_from([sp.LateralInhibition, sp.WinnerTakeAll]))(
+            net.group0
+        )
+    return net
+
+
+@settings(max_examples=settings().max_examples * 2 // 3)
+@given(plastic_networks(), st.integers(1, 12), st.integers(1, 3), st.booleans())
+def test_plastic_networks_agree(net, steps, batch, gradients):
+    shape = (batch, *net.input.shape) if net.input.encoder else (steps, batch, *net.input.shape)
+    with torch.set_grad_enabled(gradients):
+        agree(net, spikes(*shape), engine="auto" if gradients else "fused", steps=steps)
 
 
 UNARY = [

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from spiking.backend.cpu import workspace
 from spiking.backend.program import Feed
 from spiking.backend.time import to_steps
 from spiking.network.checks import require_duration, require_non_negative
@@ -22,12 +23,21 @@ class Constant(Encoder):
 
 
 class Poisson(Encoder):
-    """Independent spikes at `x * max_rate` Hz, for x from 0 to 1. No gradient reaches x."""
+    """Independent spikes at `x * max_rate` Hz, for x from 0 to 1. No gradient reaches x.
+
+    Args:
+        total_rate: Instead, scale each sample so that its rates add up to this many Hz; none goes
+            above `max_rate`. Faint and bold images then drive a network alike.
+    """
 
     max_rate: float = 100.0
+    _: KW_ONLY
+    total_rate: float | None = None
 
     def check(self) -> None:
         require_non_negative("max_rate", self.max_rate)
+        if self.total_rate is not None:
+            require_non_negative("total_rate", self.total_rate)
 
     def feed(self, x: Tensor, *, dt: float, steps: int, start: int) -> Feed:
         if self.max_rate * dt > 1000 * (1 + 1e-9):
@@ -36,15 +46,23 @@ class Poisson(Encoder):
                 f"{1000 / dt:g} Hz; lower the rate or dt"
             )
         # Half precision is too coarse for small probabilities; double would only be slower.
-        chance = _unit_values(x, "Poisson").float().flatten() * (self.max_rate * dt / 1000)
+        values = _unit_values(x, "Poisson").float().reshape(len(x), -1)
+        if self.total_rate is None:
+            rates = values * self.max_rate
+        else:
+            shares = values / values.sum(1, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
+            rates = (shares * self.total_rate).clamp(max=self.max_rate)
+        chance = rates.flatten() * dt / 1000
         # Drawing is the main cost on the CPU, and in images most values are 0.
-        active = chance.nonzero()[:, 0] if x.is_cpu else slice(None)
-        chance = chance[active]
+        active = chance.nonzero().T if x.is_cpu and not chance.all() else None
+        chance = chance if active is None else chance[active[0]]
 
         def draw(chunk: range) -> Tensor:
-            spikes = x.new_zeros(len(chunk), x.numel())
             drawn = torch.rand(len(chunk), len(chance), dtype=chance.dtype, device=x.device)
-            spikes[:, active] = drawn.lt_(chance).to(x.dtype)
+            spikes = drawn.lt_(chance).to(x.dtype)
+            if active is not None:
+                silence = workspace.empty((len(chunk), x.numel()), x.dtype).zero_()
+                spikes = silence.scatter_(1, active.expand_as(spikes), spikes)
             return spikes.view(len(chunk), *x.shape)
 
         return draw

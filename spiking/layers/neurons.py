@@ -163,6 +163,32 @@ class ALIF(_Leaky, _Firing):
         s.a = s.a * self.decay(self.tau_adapt, dt) + self.adaptation * s.spikes
 
 
+class HomeostaticLIF(_Leaky, _Firing):
+    """A `LIF` that learns its threshold, so that no neuron wins all the time.
+
+        spikes = v >= threshold + theta
+        theta = theta * decay(tau_theta) + theta_plus * spikes, summed over the batch
+
+    `theta` is shared by all samples, is in the `state_dict`, and changes only in training mode.
+    """
+
+    _: KW_ONLY
+    theta_plus: Value = 0.05
+    tau_theta: Value = 1e7
+
+    def check(self) -> None:
+        super().check()
+        require_number("theta_plus", self.theta_plus)
+        require_positive("tau_theta", self.tau_theta)
+
+    def learned(self) -> Mapping[str, float]:
+        return {"theta": 0.0}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        self.fire(s, self.charge(s.v, s.input, dt), self.threshold + s.theta, dt)
+        s.theta = s.theta * self.decay(self.tau_theta, dt) + self.theta_plus * s.spikes.sum(0)
+
+
 class CubaLIF(_Leaky, _Firing):
     """A `LIF` whose input passes through a decaying synaptic current.
 

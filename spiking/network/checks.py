@@ -44,6 +44,12 @@ def require_non_negative(name: str, value: Any) -> None:
     _require(name, value, lambda x: (x >= 0) & (x < math.inf), "finite and not negative")
 
 
+def require_plain_number(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one plain number, not {value!r}")
+    require_number(name, value)
+
+
 def require_duration(name: str, value: Any) -> None:
     """One plain, positive length of time."""
     if not isinstance(value, numbers.Real):

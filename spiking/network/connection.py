@@ -9,6 +9,7 @@ from spiking.backend import Backend
 from spiking.network.assembly import Component
 from spiking.network.checks import require_non_negative
 from spiking.network.groups import Group
+from spiking.network.model import NeuronModel
 
 
 class Connection(Component):
@@ -60,6 +61,10 @@ class Connection(Component):
         text = f"{self.pre_assembly.path or '?'} -> {self.post_assembly.path or '?'}"
         text += "" if self.delay is None else f", delay={self.delay}"
         return text + ("" if self.target == "exc" else f", target={self.target!r}")
+
+    def _adapt(self, model: NeuronModel) -> NeuronModel:
+        """The post group's model as it acts under this connection."""
+        return model
 
     def _ends(self) -> str:
         return f"from {self.pre_assembly._label()} to {self.post_assembly._label()}"

@@ -1,8 +1,8 @@
 """`NeuronGroup`: a model, and the values that its parameters have for these neurons."""
 
 import numbers
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -27,6 +27,8 @@ class NeuronGroup(Group):
     """
 
     model: NeuronModel
+    #: While it is being built, what its incoming connections do to its model.
+    _adapters: Sequence[Callable[[NeuronModel], NeuronModel]] = ()
 
     def __init__(self, shape: int | Iterable[int], model: NeuronModel) -> None:
         super().__init__(shape)
@@ -93,7 +95,7 @@ class NeuronGroup(Group):
             super().__setattr__(name, value)
 
     def build(self, backend: Backend) -> None:
-        model = self.model
+        model = reduce(lambda model, adapt: adapt(model), self._adapters, self.model)
         state = [*self._state_names(), *model.learned()]
         variables = {name: backend.read(self._name(name)) for name in (*model.inputs, *state)}
         parameters = {name: self._symbol(backend, name) for name in model._numeric()}

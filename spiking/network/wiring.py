@@ -53,8 +53,10 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
         for connection in incoming[group]:
             do(connection, partial(_receive, connection, delays[connection]))
         if isinstance(group, NeuronGroup):
+            vars(group)["_adapters"] = [connection._adapt for connection in incoming[group]]
             do(group, partial(_sum_inputs, group, incoming[group]))
         do(group, group.build)
+        vars(group).pop("_adapters", None)
     for connection in connections:
         if not isinstance(connection.post_assembly, NeuronGroup):
             do(connection, partial(_receive, connection, delays[connection]))

@@ -79,7 +79,8 @@ class Kernel:
         counts = [size * span.batch if batched else size for size, batched in self._scratch]
         lanes = self._vector_lanes
         arena = workspace.empty([sum(counts) + lanes * len(counts)], span.dtype)
-        address, arguments = arena.data_ptr(), []
+        address = arena.data_ptr()
+        arguments: list[int] = []
         for count in counts:
             arguments += (address, count, 0)
             address += -(-count // lanes) * VECTOR_BYTES

@@ -1,0 +1,96 @@
+"""Connections whose cost is linear in the size of a group."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiking.backend import Backend, GraphError
+from spiking.layers.weights import as_parameter
+from spiking.network.checks import as_tensor, require_plain_number
+from spiking.network.connection import Connection
+from spiking.network.groups import Group
+from spiking.network.model import NeuronModel
+
+
+class OneToOne(Connection):
+    """Connects each neuron to the one of the same rank in a group of the same size.
+
+    Args:
+        weight: A number, or one for each neuron. It becomes a parameter of shape [size].
+        delay, target: As for every `Connection`.
+    """
+
+    def __init__(
+        self,
+        pre: Group,
+        post: Group,
+        weight: Any = 1.0,
+        *,
+        delay: float | None = None,
+        target: str = "exc",
+    ) -> None:
+        super().__init__(pre, post, delay=delay, target=target)
+        if pre.size != post.size:
+            raise ValueError(
+                f"a OneToOne {self._ends()} needs groups of one size: {pre.shape} would fit, or "
+                "use Dense"
+            )
+        if len(post.shape) > 1 and getattr(weight, "shape", None) == post.shape:
+            weight = as_tensor(weight).detach().flatten()
+        self.weight = as_parameter(self, "weight", weight, (post.size,))
+
+    def build(self, backend: Backend) -> None:
+        y = backend.read(self.get_input_name()).flatten(1) * backend.read(self.get_weight_name())
+        backend.write(self.get_output_name(), y.reshape(self.post_assembly.output_shape))
+
+
+class LateralInhibition(Connection):
+    """Each neuron of a group is inhibited by `weight` for every spike of the others, a step later.
+
+    It equals a `Dense` from the group to itself with a zero diagonal, without the matrix.
+
+    Args:
+        weight: A fixed number; a positive one inhibits.
+        delay, target: As for every `Connection`.
+    """
+
+    def __init__(
+        self, group: Group, weight: float = 1.0, *, delay: float | None = None, target: str = "inh"
+    ) -> None:
+        super().__init__(group, group, delay=delay, target=target)
+        require_plain_number("weight", weight)
+        self.weight = weight
+
+    def build(self, backend: Backend) -> None:
+        require_plain_number("weight", self.weight)
+        x = backend.read(self.get_input_name()).flatten(1)
+        others = (x.sum(1, keepdim=True) - x).reshape(self.post_assembly.output_shape)
+        backend.write(self.get_output_name(), self.weight * others)
+
+
+class WinnerTakeAll(LateralInhibition):
+    """`LateralInhibition`, and at most one neuron of the group fires in a step.
+
+    The winner is the one furthest above its threshold, and of equals the first. The others are not
+    reset. The group's model must fire through a parameter named `surrogate`, as the built-in do.
+    """
+
+    def _adapt(self, model: NeuronModel) -> NeuronModel:
+        surrogate = getattr(model, "surrogate", None)
+        if not callable(surrogate):
+            raise GraphError(
+                f"{self._label()} chooses among the spikes that a model's `surrogate` gives, but "
+                f"the {type(model).__name__} of {self.post_assembly._label()} has none"
+            )
+        return model._replace(surrogate=partial(_one_winner, surrogate))
+
+
+def _one_winner(surrogate: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    margin = x.detach().flatten(1)
+    precise = torch.promote_types(x.dtype, torch.float32)
+    priority = torch.arange(margin.shape[1], 0, -1, dtype=precise, device=x.device)
+    bids = torch.where(margin == margin.amax(1, keepdim=True), priority, 0)
+    return surrogate(x) * (bids == bids.amax(1, keepdim=True)).reshape(x.shape)

@@ -1,0 +1,148 @@
+"""L1 normalisation of the weights onto each neuron."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from spiking.backend import Backend
+from spiking.backend.time import to_steps
+from spiking.learning.synapses import weight_shape
+from spiking.network.checks import (
+    as_tensor,
+    require_duration,
+    require_non_negative,
+    require_plain_number,
+)
+from spiking.network.connection import Connection, Learner
+
+
+class L1Normalize(Learner):
+    """For each post neuron, `w = target * w / sum(abs(w))`, and then the clamp.
+
+    It comes after the step's plasticity. A row of zeros stays zero until the clamp, and a masked
+    synapse for good. It does not stop a weight from being trained by gradients.
+
+    Args:
+        connections: One, or several that end at the same group and are normalised jointly.
+        target: A number, or one for each post neuron.
+        every: "step", "run" (at its end), or an interval in ms, which is counted across runs that
+            carry state.
+        clamp: (low, high), of which either may be None.
+
+    Attributes:
+        drift: Each post neuron's norm minus the target, just before the last normalisation.
+    """
+
+    _phase = 1
+    drift: Tensor
+
+    def __init__(
+        self,
+        connections: Connection | Iterable[Connection],
+        target: float | Tensor = 1.0,
+        *,
+        every: Literal["step", "run"] | float = "run",
+        clamp: tuple[float | None, float | None] | None = None,
+    ) -> None:
+        super().__init__(connections)
+        self.target: float | Tensor
+        if isinstance(target, numbers.Real):
+            self.target = target
+        else:
+            self.register_buffer("target", as_tensor(target).detach().flatten().clone())
+        self.every, self.clamp = every, clamp
+        self._check()
+        weight = self._weights()[0]
+        self.register_buffer("drift", weight.new_zeros(len(weight)), persistent=False)
+
+    def normalize(self) -> None:
+        """Normalise now, for instance after an optimiser's step."""
+        self._check()
+        with torch.no_grad():
+            self._in_place(self.drift, *self._weights())
+
+    def build(self, backend: Backend) -> None:
+        self._check()
+        names = [connection.get_weight_name() for connection in self.trainable_connections]
+        if self.every == "step" and all(map(backend.is_plastic, names)):
+            target = (
+                backend.read(self._name("target")) if torch.is_tensor(self.target) else self.target
+            )
+            weights = [backend.read(backend.latest(name)) for name in names]
+            scale, drift = _scale([_norm(w) for w in weights], target)
+            backend.write(self._name("drift"), drift)
+            for name, w in zip(names, weights, strict=True):
+                w = w * (scale.unsqueeze(1) if w.ndim == 2 else scale)
+                backend.write(name, w.clamp(*self.clamp) if self.clamp else w)
+        else:
+            inputs = [self._name("drift"), *names]
+            backend.register_periodic(self._in_place, inputs, every=self._period(backend.dt))
+
+    def _period(self, dt: float) -> int | None:
+        if isinstance(self.every, str):
+            return 1 if self.every == "step" else None
+        if not (steps := to_steps(self.every, dt)):
+            raise ValueError(f'every={self.every} ms is less than one step of {dt} ms; use "step"')
+        return steps
+
+    def _weights(self) -> list[Tensor]:
+        return [connection.get_parameter("weight") for connection in self.trainable_connections]
+
+    def _in_place(self, drift: Tensor, *weights: Tensor) -> None:
+        masks = [getattr(connection, "mask", None) for connection in self.trainable_connections]
+        absent = [
+            (w, mask == 0) for w, mask in zip(weights, masks, strict=True) if mask is not None
+        ]
+        for w, missing in absent:
+            w.masked_fill_(missing, 0)
+        scale, difference = _scale([_norm(w) for w in weights], self.target)
+        drift.copy_(difference)
+        for w in weights:
+            w.mul_(scale.unsqueeze(1) if w.ndim == 2 else scale)
+            if self.clamp and self.clamp != (None, None):
+                w.clamp_(*self.clamp)
+        for w, missing in absent:
+            w.masked_fill_(missing, 0)
+
+    def _check(self) -> None:
+        first, *others = self.trainable_connections
+        post = first.post_assembly
+        for connection in self.trainable_connections:
+            weight_shape(connection, "L1Normalize")
+        if stray := [each for each in others if each.post_assembly is not post]:
+            raise ValueError(
+                f"connections that are normalised jointly must end at one group, but one goes "
+                f"{first._ends()} and another {stray[0]._ends()}; give each its own L1Normalize"
+            )
+        require_non_negative("target", self.target)
+        if torch.is_tensor(self.target) and self.target.shape not in ((1,), (post.size,)):
+            raise ValueError(f"target must be a number, or one for each neuron of {post._label()}")
+        if not isinstance(self.every, str):
+            require_duration("every", self.every)
+        elif self.every not in ("step", "run"):
+            raise ValueError(f'every must be "step", "run" or a number of ms, not {self.every!r}')
+        if self.clamp is not None:
+            if not isinstance(self.clamp, Sequence) or len(self.clamp) != 2:
+                raise TypeError(f"clamp must be (low, high), not {self.clamp!r}")
+            limits = [limit for limit in self.clamp if limit is not None]
+            for limit in limits:
+                require_plain_number("clamp", limit)
+            if limits != sorted(limits):
+                raise ValueError(
+                    f"clamp must be (low, high), but {self.clamp} is the wrong way round"
+                )
+
+
+def _norm(w: Any) -> Any:
+    return w.abs().sum(1) if w.ndim == 2 else w.abs()
+
+
+def _scale(norms: Sequence[Any], target: Any) -> tuple[Any, Any]:
+    """Each post neuron's factor and drift; on tensors and symbols alike."""
+    norm = reduce(add, norms)
+    return target / norm.where(norm != 0, 1), norm - target

@@ -1,0 +1,129 @@
+"""STDP that changes weights only when a reward comes."""
+
+import math
+from typing import Any
+
+import torch
+
+from spiking.backend import BATCH, Backend
+from spiking.learning.stdp import Change, Connections, PairRule, Reduction, Simultaneous, Traces
+from spiking.learning.synapses import Synapses
+from spiking.network.groups import Group
+from spiking.network.state import State
+
+
+class RewardSTDP(PairRule):
+    """Pairs of spikes make a synapse eligible, in each sample; a reward turns that into a change.
+
+        e = e * exp(-dt/tau_eligibility) + a_post * post * pre_trace - a_pre * post_trace * pre
+        w += learning_rate * reward * e
+
+    The second line is applied in every step if `reward` is given, and whenever you call
+    `reinforce`. See `PairRule` for the other arguments.
+
+    Args:
+        reward: An `Input` or group whose output is the reward in each step. It has one neuron, or
+            one for each post neuron.
+    """
+
+    reward: Group | None
+    learning_rate: float
+    tau_eligibility: float
+
+    _DURATIONS = ("tau_pre", "tau_post", "tau_eligibility")
+    _AMOUNTS = ("a_post", "a_pre", "learning_rate")
+
+    def __init__(
+        self,
+        connections: Connections,
+        *,
+        reward: Group | None = None,
+        learning_rate: float = 1e-2,
+        tau_eligibility: float = 100.0,
+        a_post: float = 1.0,
+        a_pre: float = 1.0,
+        tau_pre: float = 20.0,
+        tau_post: float = 20.0,
+        traces: Traces = "all",
+        simultaneous: Simultaneous = "pre_first",
+        w_min: float | None = None,
+        w_max: float | None = None,
+        soft_bounds: bool = False,
+        reduction: Reduction = "sum",
+    ) -> None:
+        super().__init__(connections)
+        self._configure(locals())
+
+    def reinforce(self, reward: Any, state: State) -> None:
+        """Reward a run, by the eligibility that it left in `state`. In evaluation mode, do nothing.
+
+        Args:
+            reward: A number, one for each sample, or [batch, post] for each post neuron too.
+        """
+        if not self.training:
+            return
+        self._check()
+        updates = []
+        for connection in self.trainable_connections:
+            name, weight = (
+                f"{self._prefix(connection)}.eligibility",
+                connection.get_parameter("weight"),
+            )
+            if not isinstance(state, State) or name not in state:
+                raise ValueError(
+                    f"reinforce needs the result.state of a training run, with {name!r}"
+                )
+            e, size = state[name].to(weight), len(weight)
+            r = torch.as_tensor(reward, dtype=e.dtype, device=e.device).detach()
+            if (
+                r.shape not in ((), (len(e),), (len(e), 1), (len(e), size))
+                or not r.isfinite().all()
+            ):
+                raise ValueError(
+                    f"the reward must be finite, and a number, ({len(e)},) for each sample or "
+                    f"({len(e)}, {size}) for each post neuron too; its shape is {tuple(r.shape)}"
+                )
+            new = self._rewarded(weight.detach(), r.reshape(*r.shape, *[1] * (e.ndim - r.ndim)) * e)
+            mask = getattr(connection, "mask", None)
+            updates.append((weight, new if mask is None else new.where(mask != 0, 0)))
+        for weight, new in updates:
+            weight.detach().copy_(new)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.reward is None:
+            return
+        if not isinstance(self.reward, Group):
+            raise TypeError("reward must be an Input or a group; to reward a run, call reinforce")
+        for post in (connection.post_assembly for connection in self.trainable_connections):
+            if self.reward.size not in (1, post.size):
+                raise ValueError(
+                    f"the reward {self.reward._label()} must have one neuron, or one for each of "
+                    f"{post._label()}"
+                )
+
+    def _learn(
+        self, backend: Backend, synapses: Synapses, prefix: str, changes: list[Change]
+    ) -> None:
+        name = f"{prefix}.eligibility"
+        backend.add_variable(name, (BATCH, *synapses.shape))
+        e = backend.read(name) * math.exp(-backend.dt / self.tau_eligibility)
+        for size, post, pre in changes:
+            e = e + synapses.pairs_per_sample(size * post, pre)
+        backend.write(name, e)
+
+        w = backend.read(backend.latest(synapses.weight))
+        if self.reward is not None:
+            w = self._rewarded(
+                w, synapses.by_post(backend.read(self.reward.output_name).flatten(1)) * e
+            )
+        backend.write(synapses.weight, w)
+
+    def _rewarded(self, w: Any, rewarded: Any) -> Any:
+        """The weights after each sample's reward times eligibility; for tensors and symbols."""
+        step = self.learning_rate * (
+            rewarded.mean(0) if self.reduction == "mean" else rewarded.sum(0)
+        )
+        if not self.soft_bounds:
+            return self._moved(w, step, up=True)
+        return self._moved(w, step, up=True).where(step > 0, self._moved(w, step, up=False))

@@ -1,0 +1,316 @@
+"""Spike-timing-dependent plasticity.
+
+The rules use only what a user's `Learner` can. They write the new weights as plain arithmetic on
+outer products; it is the compiler that restricts the work to the neurons that fired.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
+
+import torch
+
+from spiking.backend import BATCH, Backend, Symbol
+from spiking.backend.time import to_steps
+from spiking.learning.synapses import Synapses, batch_size, weight_shape
+from spiking.network.checks import require_choice, require_duration, require_plain_number
+from spiking.network.connection import Connection, Learner
+
+Connections = Connection | Iterable[Connection]
+Traces = Literal["nearest", "all"]
+Simultaneous = Literal["both", "pre_first", "post_first", "neither"]
+Reduction = Literal["sum", "mean"]
+
+
+class Change(NamedTuple):
+    """A change of each weight by `size * post * pre`, from values of its two neurons."""
+
+    size: float
+    post: Symbol
+    pre: Symbol
+
+
+class PairRule(Learner):
+    """What the rules share: traces, the order within a step, bounds, and the sum over the batch.
+
+    Its arguments are attributes, which may be changed between runs.
+
+    Args:
+        a_post: What a post spike adds to the weight, per unit of the pre trace.
+        a_pre: What a pre spike takes from it, per unit of the post trace.
+        tau_pre, tau_post: The time constants of the traces, in ms.
+        traces: A spike adds 1 to its trace ("all"), or sets it to 1 ("nearest").
+        simultaneous: How a pre and a post spike in one step count: as potentiation ("pre_first"),
+            as depression ("post_first"), as "both" or as "neither".
+        w_min, w_max: The weight is clamped after each depression and each potentiation.
+        soft_bounds: Potentiation is also scaled by `w_max - w`, and depression by `w - w_min`.
+        reduction: The changes of a batch's samples are added ("sum") or averaged ("mean").
+    """
+
+    _DURATIONS: ClassVar[tuple[str, ...]] = ("tau_pre", "tau_post")
+    _AMOUNTS: ClassVar[tuple[str, ...]] = ("a_post", "a_pre")
+
+    a_post: float
+    a_pre: float
+    tau_pre: float
+    tau_post: float
+    traces: Traces
+    simultaneous: Simultaneous
+    w_min: float | None
+    w_max: float | None
+    soft_bounds: bool
+    reduction: Reduction
+
+    def _configure(self, arguments: dict[str, Any]) -> None:
+        """Keep a constructor's `locals()` as attributes, and check them."""
+        for name, value in arguments.items():
+            if name not in ("self", "connections", "__class__"):
+                setattr(self, name, value)
+        self._check()
+
+    def _check(self) -> None:
+        for name in self._DURATIONS:
+            require_duration(name, getattr(self, name))
+        bounds = [name for name in ("w_min", "w_max") if getattr(self, name) is not None]
+        for name in (*self._AMOUNTS, *bounds):
+            require_plain_number(name, getattr(self, name))
+        require_choice("traces", self.traces, get_args(Traces))
+        require_choice("simultaneous", self.simultaneous, get_args(Simultaneous))
+        require_choice("reduction", self.reduction, get_args(Reduction))
+        if self.w_min is not None and self.w_max is not None and self.w_min > self.w_max:
+            raise ValueError(f"w_min ({self.w_min}) must not be above w_max ({self.w_max})")
+        if self.soft_bounds and not bounds:
+            raise ValueError("soft_bounds needs w_min, w_max or both")
+        for connection in self.trainable_connections:
+            weight_shape(connection, type(self).__name__)
+
+    def build(self, backend: Backend) -> None:
+        self._check()
+        for connection in self.trainable_connections:
+            synapses = Synapses(connection, backend, type(self).__name__)
+            prefix = self._prefix(connection)
+            at_pre, at_post = self._changes(backend, synapses, prefix)
+            order = (
+                [*at_post, *at_pre] if self.simultaneous == "post_first" else [*at_pre, *at_post]
+            )
+            self._learn(backend, synapses, prefix, order)
+
+    def _prefix(self, connection: Connection) -> str:
+        """The start of the names of the rule's variables for one connection."""
+        return self._name(connection.path)
+
+    def _changes(
+        self, backend: Backend, synapses: Synapses, prefix: str
+    ) -> tuple[list[Change], list[Change]]:
+        """The changes that pre spikes cause, and those that post spikes cause."""
+        pre_trace, post_trace = self._paired_traces(backend, synapses, prefix)
+        return (
+            [Change(-self.a_pre, post_trace, synapses.pre)],
+            [Change(self.a_post, synapses.post, pre_trace)],
+        )
+
+    def _paired_traces(
+        self, backend: Backend, synapses: Synapses, prefix: str
+    ) -> tuple[Symbol, Symbol]:
+        """The pre and the post trace, as the other side's spikes in this step see them."""
+        pre = self._trace(backend, f"{prefix}.pre_trace", synapses.pre, self.tau_pre)
+        post = self._trace(backend, f"{prefix}.post_trace", synapses.post, self.tau_post)
+        return pre[self._counts_as("pre_first")], post[self._counts_as("post_first")]
+
+    def _counts_as(self, order: Simultaneous) -> bool:
+        return self.simultaneous in (order, "both")
+
+    def _trace(
+        self, backend: Backend, name: str, spikes: Symbol, tau: float
+    ) -> tuple[Symbol, Symbol]:
+        """Keep a trace. Returns it decayed, before and after this step's spikes."""
+        backend.add_variable(name, spikes.shape)
+        before = backend.read(name) * math.exp(-backend.dt / tau)
+        after = spikes + ((1 - spikes) * before if self.traces == "nearest" else before)
+        backend.write(name, after)
+        return before, after
+
+    def _learn(
+        self, backend: Backend, synapses: Synapses, prefix: str, changes: list[Change]
+    ) -> None:
+        w = backend.read(backend.latest(synapses.weight))
+        for size, post, pre in changes:
+            amount = size / batch_size() if self.reduction == "mean" else size
+            w = self._moved(w, amount * synapses.pairs(post, pre), up=size > 0)
+        backend.write(synapses.weight, w)
+
+    def _moved(self, w: Any, step: Any, *, up: bool) -> Any:
+        """The weights after a step that raises them, or one that lowers them."""
+        if self.soft_bounds and (bound := self.w_max if up else self.w_min) is not None:
+            step = step * (bound - w if up else w - bound)
+        bounded = self.w_min is not None or self.w_max is not None
+        return (w + step).clamp(self.w_min, self.w_max) if bounded else w + step
+
+
+class OnlineSTDP(PairRule):
+    """STDP from one trace on each side. In each step, and with the new traces:
+
+        trace = spike + (1 - spike) * trace * exp(-dt/tau)
+        w += a_post * postᵀ·pre_trace - a_pre * post_traceᵀ·pre
+
+    The next step uses the new weights. See `PairRule` for the arguments.
+    """
+
+    def __init__(
+        self,
+        connections: Connections,
+        *,
+        a_post: float = 1e-2,
+        a_pre: float = 1e-4,
+        tau_pre: float = 20.0,
+        tau_post: float = 20.0,
+        traces: Traces = "nearest",
+        simultaneous: Simultaneous = "both",
+        w_min: float | None = None,
+        w_max: float | None = None,
+        soft_bounds: bool = False,
+        reduction: Reduction = "sum",
+    ) -> None:
+        super().__init__(connections)
+        self._configure(locals())
+
+
+class ClassicSTDP(PairRule):
+    """Every pair of a pre and a post spike counts once, by a window of Δ = t_post - t_pre:
+
+        +a_post * exp(-Δ/tau_pre) for Δ ≥ 0, and -a_pre * exp(Δ/tau_post) otherwise
+
+    See `PairRule` for the other arguments.
+
+    Args:
+        window: Replaces that window. It is called with each Δ in ms, as a 0-d tensor. For a
+            simultaneous pair, "pre_first" uses its value at 0, and "post_first" that just below.
+        horizon: With a window, the largest `abs(Δ)` that counts, in ms.
+    """
+
+    window: Callable[[Any], Any] | None
+    horizon: float
+
+    _DURATIONS = ("tau_pre", "tau_post", "horizon")
+
+    def __init__(
+        self,
+        connections: Connections,
+        *,
+        a_post: float = 1e-2,
+        a_pre: float = 1e-2,
+        tau_pre: float = 20.0,
+        tau_post: float = 20.0,
+        window: Callable[[Any], Any] | None = None,
+        horizon: float = 100.0,
+        traces: Traces = "all",
+        simultaneous: Simultaneous = "pre_first",
+        w_min: float | None = None,
+        w_max: float | None = None,
+        soft_bounds: bool = False,
+        reduction: Reduction = "sum",
+    ) -> None:
+        super().__init__(connections)
+        self._configure(locals())
+
+    def _check(self) -> None:
+        super()._check()
+        if self.window is not None and not callable(self.window):
+            raise TypeError(f"window must be a function of Δ in ms, not {self.window!r}")
+
+    def _changes(
+        self, backend: Backend, synapses: Synapses, prefix: str
+    ) -> tuple[list[Change], list[Change]]:
+        if self.window is None:
+            return super()._changes(backend, synapses, prefix)
+        pre, post = synapses.pre, synapses.post
+        earlier_post = self._weighted(backend, f"{prefix}.post_history", post, "post_first")
+        earlier_pre = self._weighted(backend, f"{prefix}.pre_history", pre, "pre_first")
+        return (
+            [Change(sign, trace, pre) for sign, trace in earlier_post],
+            [Change(sign, post, trace) for sign, trace in earlier_pre],
+        )
+
+    def _weighted(
+        self, backend: Backend, name: str, spikes: Symbol, order: Simultaneous
+    ) -> Iterator[tuple[float, Symbol]]:
+        """One side's spikes, weighted by their age: the window's negative and positive parts."""
+        steps = max(1, to_steps(self.horizon, backend.dt))
+        lags = [k * backend.dt for k in range(steps + 1)]
+        if order == "post_first":
+            lags = [-max(lag, sys.float_info.epsilon * backend.dt) for lag in lags]
+        values = torch.tensor([self._window_at(lag) for lag in lags], dtype=torch.float64)
+
+        backend.add_variable(name, (BATCH, steps, spikes.shape[1]))
+        history = backend.read(name)
+        kept = 1 - spikes if self.traces == "nearest" else spikes.ones_like()
+        backend.write(name, history.apply("shift", spikes, kept))
+        for sign in (-1.0, 1.0):
+            taps = (sign * values).clamp(min=0)
+            if taps.any():
+                trace = history.apply("filter", taps[1:])
+                yield (
+                    sign,
+                    taps[0].item() * spikes + kept * trace if self._counts_as(order) else trace,
+                )
+
+    def _window_at(self, lag: float) -> float:
+        assert self.window is not None
+        value = float(self.window(torch.tensor(lag, dtype=torch.float64, device="cpu")))
+        if not math.isfinite(value):
+            raise ValueError(f"the window of {self._label()} is {value} at Δ = {lag:g} ms")
+        return value
+
+
+class TripletSTDP(PairRule):
+    """The triplet rule of Pfister and Gerstner (2006), with a second, slow trace on each side.
+
+        at a post spike: w += pre_trace * (a_post + a_post_triplet * slow_post_trace)
+        at a pre spike:  w -= post_trace * (a_pre + a_pre_triplet * slow_pre_trace)
+
+    A slow trace is read before its own neuron's spike is added. See `PairRule` for the other
+    arguments.
+    """
+
+    a_post_triplet: float
+    a_pre_triplet: float
+    tau_pre_slow: float
+    tau_post_slow: float
+
+    _DURATIONS = ("tau_pre", "tau_post", "tau_pre_slow", "tau_post_slow")
+    _AMOUNTS = ("a_post", "a_pre", "a_post_triplet", "a_pre_triplet")
+
+    def __init__(
+        self,
+        connections: Connections,
+        *,
+        a_post: float = 5e-3,
+        a_pre: float = 7e-3,
+        a_post_triplet: float = 6.2e-3,
+        a_pre_triplet: float = 2.3e-4,
+        tau_pre: float = 16.8,
+        tau_post: float = 33.7,
+        tau_pre_slow: float = 101.0,
+        tau_post_slow: float = 125.0,
+        traces: Traces = "all",
+        simultaneous: Simultaneous = "pre_first",
+        w_min: float | None = None,
+        w_max: float | None = None,
+        soft_bounds: bool = False,
+        reduction: Reduction = "sum",
+    ) -> None:
+        super().__init__(connections)
+        self._configure(locals())
+
+    def _changes(
+        self, backend: Backend, synapses: Synapses, prefix: str
+    ) -> tuple[list[Change], list[Change]]:
+        pre, post = synapses.pre, synapses.post
+        pre_trace, post_trace = self._paired_traces(backend, synapses, prefix)
+        slow_pre, _ = self._trace(backend, f"{prefix}.slow_pre_trace", pre, self.tau_pre_slow)
+        slow_post, _ = self._trace(backend, f"{prefix}.slow_post_trace", post, self.tau_post_slow)
+        return (
+            [Change(-1.0, post_trace, pre * (self.a_pre + self.a_pre_triplet * slow_pre))],
+            [Change(1.0, post * (self.a_post + self.a_post_triplet * slow_post), pre_trace)],
+        )
