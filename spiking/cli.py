@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 import spiking as sp
-from spiking.demo import digits, gradient
+from spiking.demo import digits, gradient, unsupervised
 from spiking.demo.digits import DemoError
 
 _SURROGATES = {
@@ -39,10 +39,11 @@ def _parser() -> argparse.ArgumentParser:
     about = "train a spiking network on handwritten digits, and print its test accuracy"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     option = demo.add_argument
+    option("--learning", choices=["gradient", "stdp"], default="gradient", help="default: gradient")
     option("--data", type=Path, metavar="DIR", help="use all of MNIST, from DIR/MNIST/raw")
     option("--download", action="store_true", help="fetch MNIST into DIR (default: ./data)")
-    option("--surrogate", type=str.lower, choices=_SURROGATES, help="default: stbp")
-    option("--epochs", type=_count, help="default: 10, or 2 on all of MNIST")
+    option("--surrogate", type=str.lower, choices=_SURROGATES, help="for gradients; default: stbp")
+    option("--epochs", type=_count, help="default: 10, or 2 on all of MNIST; for STDP, 3 or 1")
     option("--device", default="cpu", help="such as cpu (the default) or cuda")
     option("--seed", type=_seed, default=0, help="default: 0")
     return parser
@@ -70,6 +71,8 @@ def _device(name: str) -> torch.device:
 
 
 def _demo(args: argparse.Namespace) -> None:
+    if args.learning == "stdp" and args.surrogate:
+        raise DemoError("STDP uses no surrogate; leave out --surrogate or --learning")
     device = _device(args.device)
     full = args.data is not None or args.download
     folder = (args.data or Path("data")).expanduser()
@@ -78,9 +81,17 @@ def _demo(args: argparse.Namespace) -> None:
     torch.manual_seed(args.seed)
     start = time.perf_counter()
 
-    surrogate = _SURROGATES[args.surrogate or "stbp"]()
-    print(f"Training 784-400-10 with {type(surrogate).__name__} on {len(train.labels):,} digits.")
-    print("The first run compiles kernels, which takes some seconds.", flush=True)
-    accuracy = gradient.train_and_test(train, test, surrogate, args.epochs or (2 if full else 10))
+    print("The first run compiles kernels, which takes some seconds.")
+    if args.learning == "stdp":
+        print(
+            f"Training 400 neurons by STDP on {len(train.labels):,} unlabelled digits.", flush=True
+        )
+        accuracy = unsupervised.train_and_test(train, test, args.epochs or (1 if full else 3))
+    else:
+        kind = _SURROGATES[args.surrogate or "stbp"]
+        print(
+            f"Training 784-400-10 by {kind.__name__} on {len(train.labels):,} digits.", flush=True
+        )
+        accuracy = gradient.train_and_test(train, test, kind(), args.epochs or (2 if full else 10))
     seconds = time.perf_counter() - start
     print(f"Test accuracy: {100 * accuracy:.2f} % on {len(test.labels):,} digits ({seconds:.0f} s)")

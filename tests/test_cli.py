@@ -29,6 +29,12 @@ def test_the_demo_learns(surrogate, capsys):
     assert accuracy(capsys.readouterr().out) >= 93
 
 
+def test_the_demo_learns_by_stdp(capsys):
+    assert cli.main(["demo", "--learning", "stdp", "--epochs", "1"]) == 0
+    assert accuracy(capsys.readouterr().out) >= 70
+    assert "no surrogate" in refusal(capsys, "--learning", "stdp", "--surrogate", "stca")
+
+
 def test_the_seed_decides_the_result(capsys):
     found = []
     for seed in "112":

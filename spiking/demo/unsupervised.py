@@ -1,0 +1,33 @@
+"""A layer trained by STDP, whose neurons are labelled afterwards."""
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+import spiking as sp
+from spiking.demo.digits import Digits
+
+_STEPS, _BATCH, _LABELLED = 150, 8, 10_000
+
+
+def train_and_test(train: Digits, test: Digits, epochs: int) -> float:
+    """The share of the test digits that the neurons' vote gets right."""
+    net = sp.DiehlCook((28, 28), 400).to(train.images.device)
+    # The defaults suit 60,000 presentations. With fewer, each has to count for more.
+    haste = 60_000 / (epochs * len(train.labels))
+    net.exc.theta_plus *= haste
+    net.stdp.a_post *= haste**0.5
+    with tqdm(total=epochs * len(train.labels), desc="training", unit="digit") as progress:
+        for _ in range(epochs):
+            for batch in torch.randperm(len(train.labels)).split(_BATCH):
+                net(train.images[batch], steps=_STEPS)
+                progress.update(len(batch))
+
+    def counts(images: Tensor, purpose: str) -> Tensor:
+        batches = tqdm(images.split(100), desc=purpose, unit="batch")
+        return torch.cat([net.eval()(batch, steps=_STEPS) for batch in batches])
+
+    chosen = torch.randperm(len(train.labels))[:_LABELLED]
+    assignments = sp.assign_labels(counts(train.images[chosen], "labelling"), train.labels[chosen])
+    guesses = sp.vote(counts(test.images, "testing"), assignments)
+    return (guesses == test.labels).float().mean().item()
