@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Times are in ms, and rates in H
 from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
 from spiking.backend.cpu.workspace import empty_cache
 from spiking.backend.time import to_steps
+from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
 from spiking.layers.encoders import Constant, Latency, Poisson
@@ -44,6 +45,7 @@ __all__ = [
     "ClassicSTDP",
     "Connection",
     "Constant",
+    "Conv",
     "CubaLIF",
     "Dense",
     "DiehlCook",
@@ -64,6 +66,7 @@ __all__ = [
     "OneToOne",
     "OnlineSTDP",
     "Poisson",
+    "Pool",
     "Rate",
     "Readout",
     "Result",

@@ -34,7 +34,8 @@ class Operation:
         kernel: Its form in generated source: an expression of the operands `{0}`, `{1}`, ...;
             for a reduction the expression that joins two values; otherwise a routine's name.
         derivative: `(gradient, result, *operands) -> gradients`, on symbols. An operand that takes
-            no gradient has None. Without a derivative, nothing flows back.
+            no gradient has None. Without a derivative nothing flows back, except through a
+            library or Python call, which autograd differentiates.
         shape: The shape of the result from those of the operands.
         identity: What a reduction starts from.
     """

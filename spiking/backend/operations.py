@@ -10,6 +10,7 @@ from torch import Tensor
 from spiking.backend.errors import GraphError
 from spiking.backend.graph import Form, Operation
 from spiking.backend.shapes import BATCH, Shape, concrete, per_sample, sample_shape, sample_size
+from spiking.backend.windows import conv, conv_shape, pool, pool_shape
 
 
 def heaviside(x: Tensor) -> Tensor:
@@ -217,6 +218,9 @@ _TABLE = [
         Form.OUTER,
         _outer_shape,
     ),
+    # Windows in space.
+    Operation("conv", conv, form=Form.LIBRARY, shape=conv_shape),
+    Operation("pool", pool, form=Form.LIBRARY, shape=pool_shape),
     # A window of past values, newest first: push one in and scale the rest by `kept`, or sum them
     # with a weight for each age. No gradient.
     Operation(

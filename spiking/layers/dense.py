@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from spiking.backend import Backend
-from spiking.layers.weights import as_parameter, default_weight, require_shape
+from spiking.layers.weights import as_bias, as_parameter, default_weight, require_shape
 from spiking.network.checks import as_tensor
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
@@ -53,12 +53,7 @@ class Dense(Connection):
         self.weight = as_parameter(self, "weight", weight, shape)
         if mask is not None and self.weight is not weight:
             self.weight.detach().masked_fill_(~mask.to(self.weight.device), 0)
-
-        if bias is None or bias is False:
-            self.register_parameter("bias", None)
-        else:
-            start = self.weight.new_zeros(()) if bias is True else bias
-            self.bias = as_parameter(self, "bias", start, (post.size,))
+        self.register_parameter("bias", as_bias(self, bias, self.weight))
 
     def build(self, backend: Backend) -> None:
         require_shape(

@@ -3,16 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import nn
 
-from spiking.backend import Backend
-from spiking.layers.dense import Dense
-from spiking.layers.modules import ModuleConnection, apply_module, has_hooks, infer_shape
+from spiking.layers.lowering import lower_layer
+from spiking.layers.modules import infer_shape
 from spiking.layers.neurons import Rate
 from spiking.layers.readout import Kind, Readout
 from spiking.network.assembly import Component
-from spiking.network.connection import Connection
 from spiking.network.groups import Group, Input
 from spiking.network.model import NeuronModel
 from spiking.network.network import Network
@@ -22,10 +19,11 @@ from spiking.network.neuron_group import NeuronGroup
 class Sequential(Network):
     """A chain of an `Input`, then PyTorch modules and neuron models in any order.
 
-    A model becomes a `NeuronGroup`, whose shape is inferred. A `Linear` becomes a `Dense` with the
-    same parameters, and any other module a `ModuleConnection`. Layers are named by position ("1",
-    "2", ...), or by the keys of a single dict. Where two modules meet, a `Rate` group named
-    "<layer>_out" joins them; where two groups meet, a connection named "<layer>_in".
+    A model becomes a `NeuronGroup`, whose shape is inferred. Linear, convolution and pooling
+    layers become a `Dense`, `Conv` or `Pool` with the same parameters, and any other module a
+    `ModuleConnection`. Layers are named by position ("1", "2", ...), or by the keys of a single
+    dict. Where two modules meet, a `Rate` group named "<layer>_out" joins them; where two groups
+    meet, a connection named "<layer>_in".
 
     Args:
         readout: The kind of `Readout` on the last layer, or None.
@@ -89,42 +87,6 @@ class Sequential(Network):
                 f"layer {name!r}, {module}, cannot follow {pre._label()}: {error}{mend}"
             ) from None
         post = NeuronGroup(shape, model)
-        self._add(name, _lower(module, pre, post))
+        self._add(name, lower_layer(module, pre, post))
         self._add(post_name, post)
         return post
-
-
-def _lower(module: nn.Module, pre: Group, post: Group) -> Connection:
-    if (
-        type(module) is nn.Linear
-        and len(pre.shape) == 1
-        and isinstance(module.weight, nn.Parameter)
-    ):
-        return _Linear(pre, post, module)
-    return ModuleConnection(pre, post, module)
-
-
-class _Linear(Dense):
-    """The `Dense` for a `Linear`. While the layer has hooks, it is called, so that they run."""
-
-    def __init__(self, pre: Group, post: Group, layer: nn.Linear) -> None:
-        super().__init__(pre, post, layer.weight, bias=layer.bias)
-        self._layer: nn.Module
-        vars(self)["_layer"] = layer
-
-    def build(self, backend: Backend) -> None:
-        if not has_hooks(self._layer):
-            super().build(backend)
-            return
-
-        def call(x: torch.Tensor) -> torch.Tensor:
-            return torch.func.functional_call(self._layer, dict(self.named_parameters()), x)
-
-        x = backend.read(self.get_input_name())
-        backend.write(self.get_output_name(), apply_module(self, self._layer, x, call))
-
-    def _signature(self) -> tuple[object, ...]:
-        return (*super()._signature(), has_hooks(self._layer))
-
-    def _get_name(self) -> str:
-        return "Dense"

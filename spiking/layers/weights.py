@@ -26,6 +26,14 @@ def as_parameter(
     return nn.Parameter(tensor.new_empty(shape, dtype=dtype).copy_(tensor.detach()))
 
 
+def as_bias(connection: Connection, value: Any, weight: Tensor) -> nn.Parameter | None:
+    """One value for each row of the weight. True starts them at 0, and False gives no bias."""
+    if value is None or value is False:
+        return None
+    start = weight.new_zeros(()) if value is True else value
+    return as_parameter(connection, "bias", start, (len(weight),))
+
+
 def require_shape(connection: Connection, name: str, value: Tensor, shape: tuple[int, ...]) -> None:
     if value.shape != shape:
         swapped = "; transpose it, as the post group comes first" * (value.shape == shape[::-1])

@@ -1,0 +1,123 @@
+"""Convolution and pooling: their PyTorch forms and shape rules, on [batch, channels, *space]."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.nn import functional
+
+from spiking.backend.errors import GraphError
+from spiking.backend.shapes import BATCH, Shape, per_sample, sample_shape
+
+POOLINGS = ("max", "min", "mean", "sum")
+#: One number for all axes of space, or one for each.
+PerAxis = int | Sequence[int]
+
+
+def per_axis(name: str, value: PerAxis, axes: int, least: int = 1) -> tuple[int, ...]:
+    """An option with its value for each axis."""
+    values = tuple(value) if isinstance(value, Sequence) else (value,) * axes
+    if len(values) != axes or not all(hasattr(x, "__index__") and x >= least for x in values):
+        raise GraphError(
+            f"{name} must be a whole number from {least} up, or {axes} of them, not {value!r}"
+        )
+    return tuple(map(int, values))
+
+
+def space_of(x: Shape) -> tuple[int, ...]:
+    """The axes after the channels."""
+    if not per_sample(x) or not 3 <= len(x) <= 5:
+        raise GraphError(f"it needs channels and then 1 to 3 axes of space, not {sample_shape(x)}")
+    return sample_shape(x)[1:]
+
+
+def _positions(
+    x: Shape, kernel_size: PerAxis, stride: PerAxis, padding: PerAxis | str, dilation: PerAxis
+) -> tuple[int, ...]:
+    """How many times the window fits along each axis."""
+    space = space_of(x)
+    sizes = per_axis("kernel_size", kernel_size, len(space))
+    strides = per_axis("stride", stride, len(space))
+    gaps = per_axis("dilation", dilation, len(space))
+    if padding == "same":
+        if max(strides) > 1:
+            raise GraphError('padding="same" needs a stride of 1')
+        return space
+    margins = per_axis("padding", 0 if padding == "valid" else padding, len(space), 0)  # type: ignore[arg-type]
+    axes = zip(space, sizes, strides, gaps, margins, strict=True)
+    found = tuple((n + 2 * p - d * (k - 1) - 1) // s + 1 for n, k, s, d, p in axes)
+    if min(found) < 1:
+        raise GraphError(f"the window {sizes} is larger than {space}; pad, or use a smaller one")
+    return found
+
+
+def conv(x: Tensor, weight: Tensor, **options: PerAxis | str) -> Tensor:
+    return getattr(functional, f"conv{x.ndim - 2}d")(x, weight, **options)
+
+
+def conv_shape(
+    x: Shape,
+    weight: Shape,
+    *,
+    stride: PerAxis = 1,
+    padding: PerAxis | str = 0,
+    dilation: PerAxis = 1,
+    groups: int = 1,
+) -> Shape:
+    space, kernel = space_of(x), sample_shape(weight)
+    if len(kernel) != len(x) or kernel[1] * groups != x[1] or kernel[0] % groups:
+        raise GraphError(
+            f"for {x} in {groups} groups, the weight must be [channels out, channels in / groups] "
+            f"and then {len(space)} axes, not {weight}"
+        )
+    return (BATCH, kernel[0], *_positions(x, kernel[2:], stride, padding, dilation))
+
+
+def pool(
+    x: Tensor,
+    *,
+    kernel_size: PerAxis,
+    operation: str = "max",
+    stride: PerAxis | None = None,
+    padding: PerAxis = 0,
+    dilation: PerAxis = 1,
+) -> Tensor:
+    """Padding counts as 0 in a sum or mean, and never wins a maximum or minimum."""
+    axes = x.ndim - 2
+    size = per_axis("kernel_size", kernel_size, axes)
+    window = size, stride or size, padding
+    if operation in ("max", "min"):
+        largest = getattr(functional, f"max_pool{axes}d")
+        return (
+            largest(x, *window, dilation) if operation == "max" else -largest(-x, *window, dilation)
+        )
+    if operation == "mean" and max(per_axis("dilation", dilation, axes)) == 1:
+        return getattr(functional, f"avg_pool{axes}d")(x, *window)
+    ones = x.new_ones(x.shape[1], 1, *size)
+    total = conv(
+        x, ones, stride=stride or size, padding=padding, dilation=dilation, groups=len(ones)
+    )
+    return total if operation == "sum" else total / math.prod(size)
+
+
+def pool_shape(
+    x: Shape,
+    *,
+    kernel_size: PerAxis,
+    operation: str = "max",
+    stride: PerAxis | None = None,
+    padding: PerAxis = 0,
+    dilation: PerAxis = 1,
+) -> Shape:
+    if operation not in POOLINGS:
+        raise GraphError(f"operation must be one of {POOLINGS}, not {operation!r}")
+    size = per_axis("kernel_size", kernel_size, len(space_of(x)))
+    if any(
+        2 * p > k for p, k in zip(per_axis("padding", padding, len(size), 0), size, strict=True)
+    ):
+        raise GraphError(f"the padding {padding} must be at most half of the window {size}")
+    return (
+        BATCH,
+        x[1],
+        *_positions(x, size, size if stride is None else stride, padding, dilation),
+    )

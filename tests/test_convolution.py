@@ -1,0 +1,83 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import agree, cells, close, gradients, spikes
+from torch import nn
+
+import spiking as sp
+
+
+@pytest.mark.parametrize(
+    ("layer", "shape", "kind"),
+    [
+        (nn.Conv1d(2, 3, 3, padding="same", dilation=2), (2, 9), sp.Conv),
+        (nn.Conv2d(4, 6, (3, 2), (2, 1), (1, 0), groups=2), (4, 7, 5), sp.Conv),
+        (nn.Conv3d(1, 2, 2, bias=False), (1, 3, 4, 3), sp.Conv),
+        (nn.Conv2d(1, 2, 3, padding=1, padding_mode="circular"), (1, 4, 4), sp.ModuleConnection),
+        (nn.MaxPool1d(3, 2, 1, 2), (2, 9), sp.Pool),
+        (nn.MaxPool2d(2), (2, 5, 4), sp.Pool),
+        (nn.MaxPool2d(2, ceil_mode=True), (2, 5, 4), sp.ModuleConnection),
+        (nn.AvgPool1d(2), (2, 6), sp.Pool),
+        (nn.AvgPool3d(2, 1, 1), (2, 3, 3, 3), sp.Pool),
+        (nn.AvgPool2d(2, 1, 1, count_include_pad=False), (2, 3, 3), sp.ModuleConnection),
+    ],
+)
+def test_a_lowered_layer_means_the_same(layer, shape, kind, engine):
+    net = sp.Sequential(sp.Input(shape), layer, engine=engine).double()
+    assert isinstance(net[1], kind)
+    x = torch.randn(3, 2, *shape).double().requires_grad_()
+    expected = torch.stack([layer(step) for step in x])
+    close(net(x), expected)
+    close(*(gradients([y], [x, *layer.parameters()]) for y in (net(x), expected)))
+
+
+@pytest.mark.parametrize("operation", ["max", "min", "mean", "sum"])
+def test_pooling_with_dilation(operation, engine):
+    net = sp.Network(engine=engine)
+    net.x, net.y = sp.Input((2, 5, 7)), sp.NeuronGroup((2, 3, 3), sp.Rate())
+    net.pool = sp.Pool(net.x, net.y, 2, operation, stride=(1, 2), dilation=2)
+    x = torch.randn(1, 3, 2, 5, 7).double()
+    windows = F.unfold(x[0], 2, dilation=2, stride=(1, 2)).view(3, 2, 4, 3, 3)
+    reduce = getattr(torch, {"max": "amax", "min": "amin"}.get(operation, operation))
+    close(net.run(x, record="y.r")["y.r"][0], reduce(windows, 2))
+
+
+def test_a_spiking_cnn_with_a_residual_and_a_recurrent_convolution():
+    layers = nn.Conv2d(1, 3, 3, padding=1), sp.LIF(threshold=0.3), nn.MaxPool2d(2)
+    net = sp.Sequential(sp.Input((1, 6, 6)), *layers, nn.Conv2d(3, 3, 1), sp.LIF(threshold=0.3))
+    net.skip = sp.Pool(net[2], net[5], 2, "mean", delay=1)
+    x = spikes(8, 2, 1, 6, 6)
+    assert agree(net.double(), x)["gradient 1.bias"].all()
+    net.loop = sp.Conv(net[5], net[5], 3, padding="same").double()
+    assert "'conv' is on a cycle" in net.explain()
+    assert agree(net, x, engine="auto")["gradient loop.weight"].any()
+
+
+def test_a_mismatch_names_both_groups_and_the_shape_that_would_fit():
+    net = cells(sp.LIF(), (1, 4, 6))
+    net.maps = sp.NeuronGroup((5, 4, 2), sp.LIF())
+    assert sp.Conv(net.input, net.maps, (1, 3), stride=(1, 2)).weight.shape == (5, 1, 1, 3)
+    with pytest.raises(
+        sp.GraphError, match=r"'input' \(1, 4, 6\) to 'maps'.*\(5, 4, 4\) would fit"
+    ):
+        sp.Conv(net.input, net.maps, (1, 3))
+    with pytest.raises(sp.GraphError, match=r"'input'.*'maps' \(5, 4, 2\).*\(1, 2, 3\) would fit"):
+        sp.Pool(net.input, net.maps, 2)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda x: sp.Conv(x, x, 9), "larger than"),
+        (lambda x: sp.Conv(x, x, (1, 1, 1)), "or 2 of them"),
+        (lambda x: sp.Conv(x, x, 1, groups=3), "must divide"),
+        (lambda x: sp.Conv(x, x, 1, stride=2, padding="same"), "stride of 1"),
+        (lambda x: sp.Conv(x, x, 1, padding="full"), "padding must be"),
+        (lambda x: sp.Conv(sp.Input(4), x, 1), "1 to 3 axes"),
+        (lambda x: sp.Pool(x, x, 1, "median"), "must be one of"),
+        (lambda x: sp.Pool(x, x, 1, padding=1), "at most half"),
+    ],
+)
+def test_bad_windows(make, message):
+    with pytest.raises(ValueError, match=message):
+        make(sp.Input((2, 4, 4)))
