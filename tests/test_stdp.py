@@ -192,6 +192,32 @@ def test_evaluation_changes_nothing(engine):
     assert net.eval()(x, steps=5, state=state).shape == (2, 20)
 
 
+def test_each_part_follows_its_own_mode(engine):
+    net, x = small(engine)
+    net.norm.every = "step"
+
+    def changed():
+        before = {name: value.clone() for name, value in net.state_dict().items()}
+        net(x, steps=30)
+        return [k for k, value in net.state_dict().items() if not torch.allclose(value, before[k])]
+
+    net.stdp.eval()
+    assert changed() == ["exc.theta", "fc.weight"]
+    assert changed() == ["exc.theta"]
+    net.train().exc.eval()
+    assert changed() == ["fc.weight"]
+    net.eval().stdp = sp.ClassicSTDP(net.fc)
+    assert changed() == []
+
+
+def test_a_plastic_weight_cannot_be_shared_by_identity():
+    net = pairing(torch.zeros(3, 4), "auto")
+    net.twin = sp.Dense(net.pre, net.post, net.fc.weight)
+    net.rule = sp.OnlineSTDP([net.fc, net.twin])
+    with pytest.raises(sp.GraphError, match="are one tensor"):
+        net.explain()
+
+
 def test_memory_is_flat_with_gradients_enabled(engine):
     net, x = small(engine)
     counts, state = [], None

@@ -1,6 +1,6 @@
 """From a description to a graph: resolves names, and applies training or evaluation mode."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -12,25 +12,31 @@ from spiking.backend.graph import Carry, Graph, Node, substitute
 from spiking.backend.symbol import Symbol, owned_by
 
 
-def lower(description: Description, *, training: bool) -> Graph:
+def lower(description: Description, frozen: Collection[str]) -> Graph:
     """The graph of one step.
 
-    In evaluation mode nothing writes a parameter or buffer, and learners' callbacks are left out.
+    The owners in `frozen` are in evaluation mode: they change no parameter or buffer, and if they
+    are learners, their functions are not called.
     """
-    declared = description.declared
-    written = {name: _writes(description, name, training) for name in declared}
-    values = {**description.temporaries, **{name: w[-1] for name, w in written.items() if w}}
-    effects = [n for n in description.calls if training or n.owner not in description.learners]
+    declared, resting = description.declared, description.learners.intersection(frozen)
+    stages = {name: _stages(description, name, frozen) for name in declared}
+    values = dict(description.temporaries)
+    for name, each in declared.items():
+        if each.writes and not (each.fetch and stages[name][-1] is each.read):
+            values[name] = stages[name][-1]
+    effects = [node for node in description.calls if node.owner not in resting]
     for callback in description.callbacks:
-        if training or callback.owner not in description.learners:
-            effects.append(_end_of_step(description, callback, values, training))
+        if callback.owner not in resting:
+            effects.append(
+                _end_of_step(description, callback, values, callback.owner not in frozen)
+            )
 
     standing_for = {
-        read.node: _resolve(read, description, written) for read in description.updated_reads
+        x.node: _resolve(x, description, stages[x.name]) for x in description.updated_reads
     }
     initial = {name: _initial(description, name) for name in declared}
     carried = [name for name in declared if name in values]
-    for name in declared.keys() - values.keys():
+    for name in [name for name in declared if name not in values]:
         values[name] = standing_for[declared[name].read] = initial[name]
     new = substitute([*values.values(), *effects, *initial.values()], standing_for)
     at_start = substitute(
@@ -45,21 +51,28 @@ def lower(description: Description, *, training: bool) -> Graph:
         for name in carried
         if (each := declared[name]).read in read or each.fetch or each.per_run
     }
+    tensors = {name: each.fetch for name, each in declared.items() if each.fetch}
+    _refuse_shared_learning(tensors, carries)
     return Graph(
         values={name: new[node] for name, node in values.items()},
         carries=carries,
-        kept=tuple(n for n in carries if training or declared[n].owner not in description.learners),
+        kept=tuple(
+            name for name in carries if name in tensors or declared[name].owner not in resting
+        ),
         effects=tuple(new[node] for node in effects),
-        tensors={name: each.fetch for name, each in declared.items() if each.fetch},
-        periodic=tuple(description.periodic) if training else (),
+        tensors=tensors,
+        periodic=tuple(each for each in description.periodic if each.owner not in frozen),
     )
 
 
-def _writes(description: Description, name: str, training: bool) -> list[Node]:
+def _stages(description: Description, name: str, frozen: Collection[str]) -> list[Node]:
+    """A variable's value at the start of the step, and after each write."""
     declaration = description.declared[name]
-    if declaration.fetch and not training:
-        return []
-    return [_stored(description, name, *write) for write in declaration.writes]
+    stages = [declaration.read]
+    for node, owner in declaration.writes:
+        skipped = declaration.fetch and owner in frozen
+        stages.append(stages[-1] if skipped else _stored(description, name, node, owner))
+    return stages
 
 
 def _stored(description: Description, name: str, node: Node, owner: str) -> Node:
@@ -74,26 +87,39 @@ def _stored(description: Description, name: str, node: Node, owner: str) -> Node
     return value.node
 
 
-def _resolve(read: UpdatedRead, description: Description, written: dict[str, list[Node]]) -> Node:
+def _resolve(read: UpdatedRead, description: Description, stages: list[Node]) -> Node:
     """One who goes on to write the variable reads the write before; all others read the last."""
-    declaration = description.declared[read.name]
-    if not declaration.writes:
+    writes = description.declared[read.name].writes
+    if not writes:
         raise GraphError(
             f"{read.node.owner!r} reads '{read.name}{UPDATED}', but no operation writes "
             f"{read.name!r}; write it, or read it by its plain name"
         )
-    if not written[read.name]:
-        return declaration.read
-    chained = any(w.owner == read.node.owner for w in declaration.writes[read.position :])
-    return written[read.name][read.position - 1 if chained else -1]
+    chained = read.position and any(w.owner == read.node.owner for w in writes[read.position :])
+    return stages[read.position if chained else -1]
 
 
 def _initial(description: Description, name: str) -> Node:
     """The starting value. A tensor that the graph learns takes no gradient, in either mode."""
     declaration = description.declared[name]
     if declaration.fetch and (declaration.writes or description.is_given_to_callback(name)):
-        return Symbol(declaration.initial).detach().node
+        with owned_by(declaration.owner):
+            return Symbol(declaration.initial).detach().node
     return declaration.initial
+
+
+def _refuse_shared_learning(
+    tensors: dict[str, Callable[[], Tensor]], learned: Collection[str]
+) -> None:
+    """Under two names, one tensor would have two values during a run."""
+    first: dict[Tensor, str] = {}
+    for name, fetch in tensors.items():
+        other = first.setdefault(fetch(), name)
+        if other != name and (name in learned or other in learned):
+            raise GraphError(
+                f"{other!r} and {name!r} are one tensor, and a rule changes it during the run; give "
+                "each its own"
+            )
 
 
 def _end_of_step(

@@ -20,6 +20,8 @@ from spiking.backend.shapes import per_sample, sample_size
 ENGINES = ("auto", "fused", "reference")
 #: Without gradients, a run goes in chunks in which no sequence has more elements than this.
 _CHUNK = 1 << 22
+#: Nor does one update more elements of state than this, so that Ctrl-C is heard.
+_WORK = 1 << 28
 
 #: An input: one tensor for the whole run, or a function from a range of steps to their values.
 Feed = Tensor | Callable[[range], Tensor]
@@ -74,6 +76,9 @@ class Program:
         self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
         self._widest = max(
             (sample_size(x.shape) for x in sequences if per_sample(x.shape)), default=1
+        )
+        self._state_size = sum(
+            sample_size(carry.read.shape) for carry in self._carries if carry not in self._learned
         )
         self._modules = [n.options["module"] for p in parts for n in p.nodes if n.op is MODULE]
         last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
@@ -170,7 +175,7 @@ class Program:
     ) -> int:
         """A chunk ends where a periodic function is due, or its sequences would grow large."""
         limits = [remaining, *(p.every - step % p.every for p in self.graph.periodic if p.every)]
-        fitting = max(1, _CHUNK // (batch * self._widest))
+        fitting = max(1, min(_CHUNK // self._widest, _WORK // (self._state_size + 1)) // batch)
         if fitting < remaining and not any(module.training for module in self._modules):
             tensors = (*statics.values(), *carried.values())
             if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):

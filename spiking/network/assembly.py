@@ -76,6 +76,9 @@ class Assembly(Component):
                     f"the parts in {name!r} would not belong to the network; put them in a "
                     "torch.nn.ModuleList or ModuleDict"
                 )
+        # A part that is added in evaluation mode must not start to learn.
+        if isinstance(value, Component) and not value.path and not self.training:
+            value.eval()
         super().__setattr__(name, value)
         # A second attribute for a part that already has a name is only an alias.
         if isinstance(value, nn.Module) and not getattr(value, "_path", ""):

@@ -23,7 +23,7 @@ def _building() -> Iterator[None]:
 
 
 class Compiled:
-    """A network's graph in both modes, and its programs.
+    """A network's description, and the graphs and programs that have been made of it.
 
     Attributes:
         state: The carries that belong in a `State`.
@@ -34,12 +34,13 @@ class Compiled:
         modules = [module for _, module in walk(network)]
         self.parts = [module for module in modules if isinstance(module, Component)]
         with _building():
-            description, self.delays = describe(self.parts, dt, like)
-            self._graphs = {mode: lower(description, training=mode) for mode in (True, False)}
+            self._description, self.delays = describe(self.parts, dt, like)
+            self._graphs = {frozenset[str](): lower(self._description, ())}
+        declared = self._description.declared
         self.state = {
             name: carry
-            for name, carry in self._graphs[True].carries.items()
-            if not (description.declared[name].fetch or description.declared[name].per_run)
+            for name, carry in self._graphs[frozenset()].carries.items()
+            if not (declared[name].fetch or declared[name].per_run)
         }
         self.inputs = dict(sorted((m.path, m) for m in modules if isinstance(m, Input)))
         self.outputs = {m.path: m for m in modules if isinstance(m, Output)}
@@ -71,15 +72,18 @@ class Compiled:
     def program(
         self,
         record: Sequence[str],
-        training: bool,
         engine: str,
         dtype: torch.dtype,
         device: torch.device,
     ) -> Program:
-        """The program that also records what the readouts need."""
-        key = (tuple(record), training, engine, dtype, device)
+        """The program for the modes that the parts are in. It also records what readouts need."""
+        frozen = frozenset(part.path for part in self.parts if not part.training)
+        key = (tuple(record), frozen, engine, dtype, device)
         if key not in self._programs:
-            graph = self._graphs[training]
+            if frozen not in self._graphs:
+                with _building():
+                    self._graphs[frozen] = lower(self._description, frozen)
+            graph = self._graphs[frozen]
             for name in record:
                 if name not in graph.values:
                     raise GraphError(f"cannot record {name!r}; {suggest(str(name), graph.values)}")

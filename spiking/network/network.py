@@ -100,7 +100,7 @@ class Network(Assembly):
             for path, group in compiled.inputs.items()
         }
         names = _names(record)
-        program = compiled.program(names, self.training, self.engine, dtype, device)
+        program = compiled.program(names, self.engine, dtype, device)
         recorded, carried = program.run(feeds, start, state.step, span)
 
         if self.batch_first:
@@ -131,7 +131,7 @@ class Network(Assembly):
         compiled = self._compile()
         dtype, device = self._kind(compiled.parameters(), None)
         engine = "auto" if self.engine == "fused" else self.engine
-        program = compiled.program(_names(record), self.training, engine, dtype, device)
+        program = compiled.program(_names(record), engine, dtype, device)
         mode = "training" if self.training else "evaluation"
         setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
         lines = [f"{type(self).__name__}: {setting}"]
