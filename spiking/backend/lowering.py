@@ -117,8 +117,8 @@ def _refuse_shared_learning(
         other = first.setdefault(fetch(), name)
         if other != name and (name in learned or other in learned):
             raise GraphError(
-                f"{other!r} and {name!r} are one tensor, and a rule changes it during the run; give "
-                "each its own"
+                f"{other!r} and {name!r} are one tensor, and a rule changes it during the run; "
+                "give each its own"
             )
 
 

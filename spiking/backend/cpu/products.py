@@ -20,17 +20,14 @@ from spiking.backend.cpu.compiler import compile_kernel
 from spiking.backend.cpu.sizes import BLOCK_BYTES, BUNDLE
 from spiking.backend.cpu.threads import launch, thread_count
 
-#: The bundles of a gradient that are summed at a time.
-_BAND = 256
 # The costs that choose between the two forms, in multiply-adds of a dense product.
-_PER_SUM, _PER_EVENT, _PER_INPUT, _PER_WEIGHT, _PER_CALL = 2.5, 200, 30, 40, 8e6
+_PER_SUM, _PER_EVENT, _PER_INPUT, _PER_WEIGHT, _PER_CALL = 2.0, 200, 30, 40, 8e6
 
 
 class Events(NamedTuple):
     """The events of x, [steps, batch, size]. List m is from bounds[m, 0] to bounds[m, 1]."""
 
     sizes: tuple[int, int, int, int]  #: Steps, batch, size and bundles.
-    total: int
     bounds: Tensor
     columns: Tensor
     values: Tensor
@@ -77,11 +74,10 @@ def find_events(x: Tensor, outputs: int) -> Events | None:
         workspace.empty((tasks, room), torch.int32),
         workspace.empty((tasks, room), x.dtype),
     )
-    masks, found = (workspace.empty(shape, torch.int64) for shape in ([tasks, size], [tasks]))
+    masks, failed = workspace.empty((tasks, size), torch.int64), x.new_zeros(1, dtype=torch.int64)
     sizes, x = (steps, batch, size, bundles), workspace.contiguous(x)
-    _run("list", x.dtype, threads, *sizes, share, room, allowance, x, masks, found, *lists)
-    counts = found.tolist()
-    return Events(sizes, sum(counts), *lists) if min(counts) >= 0 else None
+    _run("list", x.dtype, threads, *sizes, share, room, allowance, x, masks, failed, *lists)
+    return None if failed else Events(sizes, *lists)
 
 
 def _multiply(events: Events, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -90,45 +86,24 @@ def _multiply(events: Events, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
     panels = _transposed_bands(weight, width, (math.ceil(columns / width), size, width))
     out = workspace.empty(shape, weight.dtype)
     threads = thread_count(out.numel())
-    share = math.ceil(events.sizes[-1] / _pieces(threads, len(panels)))
-    _run("multiply", out.dtype, threads, *events.sizes, columns, share, *events[2:], panels, out)
+    share = math.ceil(events.sizes[-1] / threads)
+    _run("multiply", out.dtype, threads, *events.sizes, columns, share, *events[1:], panels, out)
     return out
 
 
 def _weight_gradient(events: Events, gradient: Tensor) -> Tensor:
     """gradientᵀ·x, over all leading axes."""
     *_, size, bundles = events.sizes
-    dtype, columns, band = gradient.dtype, gradient.shape[-1], _BAND * (BUNDLE + 1)
-    ends = workspace.empty([math.ceil(bundles / _BAND) * size + 1], torch.int64)
-    ends[0] = 0
-    lists = ends, *(workspace.empty([events.total], kind) for kind in (torch.int32, dtype))
-    threads = thread_count(gradient.numel())
-    _run("regroup", dtype, threads, len(events.bounds), size, band, *events[2:], *lists)
-
-    width = BLOCK_BYTES // gradient.itemsize
-    sizes = *events.sizes, columns, math.ceil(size / _pieces(threads, math.ceil(columns / width)))
-    out, panels = (
-        workspace.empty((size, columns), dtype),
-        workspace.empty((threads, band, width), dtype),
-    )
-    _run(
-        "gradient",
-        dtype,
-        threads,
-        *sizes,
-        _BAND,
-        *lists,
-        workspace.contiguous(gradient),
-        out,
-        panels,
-        0,
-    )
-    return transpose(out)
-
-
-def _pieces(threads: int, blocks: int) -> int:
-    """Into how many tasks to cut each block of columns. Each reads the whole panel, so few."""
-    return math.ceil(2 * threads / blocks)
+    dtype, columns, width = gradient.dtype, gradient.shape[-1], BLOCK_BYTES // gradient.itemsize
+    threads, count = thread_count(gradient.numel()), math.ceil(columns / width)
+    share = math.ceil(count * bundles / threads)
+    panels, spare = (workspace.empty((n, size, width), dtype) for n in (count, threads))
+    tensors = *events[1:], workspace.contiguous(gradient), panels, spare
+    _run("gradient", dtype, threads, *events.sizes, columns, share, *tensors)
+    for task, first in enumerate(range(0, count * bundles, share)):
+        if first % bundles:
+            panels[first // bundles] += spare[task]
+    return transpose(panels).view(-1, size)[:columns]
 
 
 def _dense(a: Tensor, b: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -158,9 +133,9 @@ class _Linear(torch.autograd.Function):
         events, shape = find_events(x, len(weight)), (*x.shape[:-1], len(weight))
         needed: tuple[Tensor, ...]
         if events and is_finite(weight):
-            out, needed, ctx.counts = _multiply(events, weight, shape), events[2:], events[:2]
+            out, needed, ctx.sizes = _multiply(events, weight, shape), events[1:], events.sizes
         else:
-            out, needed, ctx.counts = _dense(x.flatten(0, -2), weight.T, shape), (x,), None
+            out, needed, ctx.sizes = _dense(x.flatten(0, -2), weight.T, shape), (x,), None
         wants_x, wants_weight = ctx.needs_input_grad
         ctx.save_for_backward(weight if wants_x else None, *(needed if wants_weight else ()))
         return out
@@ -170,8 +145,8 @@ class _Linear(torch.autograd.Function):
         refuse_second_derivative()
         weight, *needed = ctx.saved_tensors
         for_x = for_weight = None
-        if needed and ctx.counts:
-            for_weight = _weight_gradient(Events(*ctx.counts, *needed), gradient)
+        if needed and ctx.sizes:
+            for_weight = _weight_gradient(Events(ctx.sizes, *needed), gradient)
         elif needed:
             for_weight = _dense_outer(gradient, *needed)
         if weight is not None:

@@ -71,22 +71,6 @@ def list_events(x: Array, x_at: int, size: int, index: Array, value: Array, end:
 
 
 @routine
-def add_rows(
-    total: Any, table: Array, at: int, stride: int, n: int,
-    index: Array, value: Array, start: int, end: int,
-) -> Any:  # fmt: skip
-    """Add to a block each event's value times the row of the table that it selects."""
-    if n >= lanes_of(total):
-        for e in range(start, end):
-            row = load_block(table, at + index[e] * stride, lanes_of(total))
-            total = multiply_add(row, value[e], total)
-    else:
-        for e in range(start, end):
-            total = multiply_add(load_block(table, at + index[e] * stride, n), value[e], total)
-    return total
-
-
-@routine
 def product(
     out: Array, x: Array, x_at: int, table: Array, table_at: int, rows: int, lanes: int,
     b0: int, b1: int, index: Array, value: Array, finite: bool,
@@ -101,9 +85,11 @@ def product(
         for b in range(first, last):
             end = list_events(x, x_at + b * rows, rows, index, value, start)
             for i in range(0, lanes, lanes_of(zero_block(x))):
-                n, zero = lanes - i, zero_block(x)
-                total = add_rows(zero, table, table_at + i, lanes, n, index, value, start, end)
-                store(out, b * lanes + i, total, n)
+                total = zero_block(x)
+                for e in range(start, end):
+                    row = load_block(table, table_at + index[e] * lanes + i, lanes - i)
+                    total = multiply_add(row, value[e], total)
+                store(out, b * lanes + i, total, lanes - i)
 
 
 @routine
