@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-#: Runs the workload once, and returns what all contenders must agree on.
+#: Runs the workload once, and returns what the contenders must agree on, if they are compared.
 Job = Callable[[], Mapping[str, object]]
 #: Sets a contender up. It must be picklable.
 Contender = Callable[[], Job]
@@ -25,6 +25,7 @@ Contender = Callable[[], Job]
 TOLERANCE = 0.01
 _REPEATS = 3
 _job: Job
+_idle: int
 
 
 @dataclass
@@ -32,13 +33,9 @@ class Measurement:
     """One contender's figures: times in seconds, memory in bytes above the process's idle size."""
 
     first_call: float
-    difference: float
+    difference: float | None
     peak_memory: float = 0.0
     times: list[float] = field(default_factory=list)
-
-    @property
-    def median(self) -> float:
-        return statistics.median(self.times)
 
 
 def measure(
@@ -46,19 +43,20 @@ def measure(
 ) -> dict[str, Measurement]:
     """Measure them all. Results are compared with those of the first.
 
-    Compilers keep their work under `cache`; with None, they start from nothing.
+    Every compiler starts from nothing, except that `torch.compile` may use the folder `cache`.
     """
     results: dict[str, Measurement] = {}
     with ExitStack() as stack:
-        cache = cache or stack.enter_context(tempfile.TemporaryDirectory())
+        empty = stack.enter_context(tempfile.TemporaryDirectory())
         workers, expected = {}, None
         for number, (name, contender) in enumerate(contenders.items()):
             worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
             workers[name] = stack.enter_context(worker)
-            first, answer = worker.submit(_start, contender, f"{cache}/{number}").result()
+            folders = f"{empty}/{number}", f"{cache or empty}/{number}"
+            first, answer = worker.submit(_start, contender, *folders).result()
             expected = expected or answer
-            results[name] = Measurement(first, _difference(answer, expected))
-            if not results[name].difference <= TOLERANCE:
+            results[name] = Measurement(first, _difference(answer, expected) if answer else None)
+            if not (results[name].difference or 0) <= TOLERANCE:
                 raise RuntimeError(f"{name} computes something else: {results[name].difference=}")
         for _ in range(rounds):
             for name, worker in workers.items():
@@ -68,10 +66,10 @@ def measure(
     return results
 
 
-def _start(contender: Contender, cache: str) -> tuple[float, dict[str, np.ndarray]]:
+def _start(contender: Contender, ours: str, theirs: str) -> tuple[float, dict[str, np.ndarray]]:
     """Set up, and make the first call."""
     global _job, _idle
-    os.environ.update(SPIKING_CACHE=cache, TORCHINDUCTOR_CACHE_DIR=cache)
+    os.environ.update(SPIKING_CACHE=ours, TORCHINDUCTOR_CACHE_DIR=theirs)
     warnings.simplefilter("ignore")
     _job = contender()
     _idle = _memory("VmRSS")
@@ -104,18 +102,19 @@ def _difference(answer: Mapping[str, np.ndarray], expected: Mapping[str, np.ndar
     )
 
 
-def table(results: Mapping[str, Measurement], per_call: int = 1) -> str:
-    """A Markdown table, in which each time is also a multiple of the first contender's."""
-    ours = next(iter(results.values())).median
+def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
+    """A Markdown table of times per item, each also as a multiple of the first contender's."""
     lines = [
         "| Contender | Median | Quartiles | Ratio | Peak memory | First call | Difference |",
         "|---|--:|--:|--:|--:|--:|--:|",
     ]
+    ours = 0.0
     for name, each in results.items():
-        low, middle, high = (1e3 * t / per_call for t in statistics.quantiles(each.times))
+        low, middle, high = (1e3 * t / items.get(name, 1) for t in statistics.quantiles(each.times))
+        ours = ours or middle
+        difference = "–" if each.difference is None else f"{each.difference:.0e}"
         lines.append(
-            f"| {name} | {middle:.1f} ms | {low:.1f}–{high:.1f} | {each.median / ours:.2f}× "
-            f"| {each.peak_memory / 2**20:.0f} MiB | {each.first_call:.1f} s "
-            f"| {each.difference:.0e} |"
+            f"| {name} | {middle:.1f} ms | {low:.1f}–{high:.1f} | {middle / ours:.2f}× "
+            f"| {each.peak_memory / 2**20:.0f} MiB | {each.first_call:.1f} s | {difference} |"
         )
     return "\n".join(lines)
