@@ -28,7 +28,7 @@ def _clamp(name: str, kernel: str, beyond: Callable[[Any, Any], Any]) -> Operati
     """A bound on x, which takes the gradient where x is beyond it."""
     return Operation(
         name,
-        lambda x, bound: torch.where(beyond(x, bound) | bound.isnan(), bound, x),
+        lambda x, bound: torch.where(beyond(x, bound), bound, x),
         kernel,
         lambda g, y, x, bound: (g.where(~beyond(x, bound), 0), g.where(beyond(x, bound), 0)),
     )
@@ -134,8 +134,8 @@ _TABLE = [
     Operation(
         "minimum", torch.minimum, "minimum({0}, {1})", lambda g, y, a, b: _share(g, a < b, a > b)
     ),
-    _clamp("clamp_min", "maximum({0}, {1})", lambda x, bound: x < bound),
-    _clamp("clamp_max", "minimum({0}, {1})", lambda x, bound: x > bound),
+    _clamp("clamp_min", "where({0} < {1}, {1}, {0})", lambda x, bound: x < bound),
+    _clamp("clamp_max", "where({0} > {1}, {1}, {0})", lambda x, bound: x > bound),
     # Steps, through which no gradient flows. Comparisons give 1 or 0.
     Operation("threshold", lambda v, level: heaviside(v - level), "heaviside({0} - {1})"),
     Operation("greater", torch.gt, "{0} > {1}"),

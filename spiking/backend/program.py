@@ -200,7 +200,7 @@ class Program:
         tensors = self.graph.tensors
         with torch.no_grad():
             for carry in self._learned:
-                tensors[carry.name]().copy_(carried[carry.name])
+                products.copy_into(tensors[carry.name](), carried[carry.name])
             for each in due:
                 each.function(*(tensors[name]() for name in each.variables))
 
@@ -217,7 +217,7 @@ def _stage(scheduled: Scheduled, engine: str, dtype: torch.dtype, device: torch.
     lacking = ""
     if device.type != "cpu":
         lacking = f"there are no kernels for {device.type} devices"
-    elif dtype not in (torch.float32, torch.float64):
+    elif dtype not in products.DTYPES:
         lacking = f"there are no kernels for {dtype}"
     if mode is Mode.BATCHED:
         return Batched(part, None if lacking or engine == "reference" else products.linear)

@@ -69,15 +69,18 @@ class Generator:
         source, (x, weight) = self.source, node.inputs
         swap = node.op is OPERATIONS["mat_mult_weight"]
         space = transposed(weight.shape) if swap else flat(weight.shape)
+        table, finite = self._buffer(weight, space), f"finite{len(source.preamble)}"
+        rows, lanes = (source.size(sample_size(each.shape)) for each in (x, node))
+        known = table.role in (Role.STATIC, Role.STATE)
+        check = f"all_finite({source.name(table)}, {rows} * {lanes})" if known else "True"
+        source.preamble.append(f"{finite} = {check}")
         arguments = [
             source.name(self._buffer(node, flat(node.shape))),
             self._start(x),
-            source.place(self._buffer(weight, space), space),
-            *(source.size(sample_size(each.shape)) for each in (x, node)),
-            "b0, b1",
+            f"{source.place(table, space)}, {rows}, {lanes}, b0, b1",
             self._list(node, "events", x.shape),
         ]
-        source.line(f"{node.op.kernel}({', '.join(arguments)}, finite)")
+        source.line(f"{node.op.kernel}({', '.join(arguments)}, {finite})")
 
     def _history(self, node: Node) -> None:
         arguments = [self._start(each, "b") for each in (node, *node.inputs)]

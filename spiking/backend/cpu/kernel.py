@@ -9,7 +9,7 @@ from torch import Tensor
 from spiking.backend.cpu import workspace
 from spiking.backend.cpu.compiler import compile_kernel
 from spiking.backend.cpu.generator import Generator
-from spiking.backend.cpu.products import is_finite, transpose
+from spiking.backend.cpu.products import copy_into, transpose
 from spiking.backend.cpu.sizes import TOGETHER, VECTOR_BYTES
 from spiking.backend.cpu.source import Buffer, Role
 from spiking.backend.cpu.threads import launch, thread_count
@@ -37,8 +37,7 @@ class Kernel:
         self._scratch = [(sample_size(x.shape), per_sample(x.shape)) for x in source.scratch]
         numbers = [node.options["value"] for node in source.numbers]
         self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
-        tables = {plan.source(n.inputs[1]) for n in part.nodes if n.op.form is Form.PRODUCT}
-        self._tables = {*tables, *(carry for carry in part.carries if carry.read in tables)}
+        self._multiplies = any(node.op.form is Form.PRODUCT for node in part.nodes)
         self._function = compile_kernel(generator.text, str(dtype).removeprefix("torch."))
 
     def __call__(
@@ -46,9 +45,8 @@ class Kernel:
     ) -> tuple[Values, Carried]:
         """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
         bound = {buffer: self._bind(buffer, values, carried, span) for buffer in self._buffers}
-        finite = all(is_finite(x) for buffer, x in bound.items() if buffer.of in self._tables)
         threads = thread_count(span.steps * span.batch * self._width) if self._parallel else 1
-        header = [span.steps, span.batch, *self._tile(span.batch, threads), finite, *self._sizes]
+        header = [span.steps, span.batch, *self._tile(span.batch, threads), *self._sizes]
         _arena, scratch = self._scratch_space(span)
         launch(self._function, [*header, *bound.values(), *scratch], threads)
 
@@ -59,7 +57,7 @@ class Kernel:
             elif isinstance(buffer.of, Carry):
                 if buffer.of.delay > 1 and not self.part.backwards:
                     tensor = tensor.roll(-span.steps, 0)
-                finals[buffer.of.name] = transpose(tensor) if buffer.transposed else tensor
+                finals[buffer.of.name] = tensor.mT if buffer.transposed else tensor
         return outputs, finals
 
     def _tile(self, batch: int, threads: int) -> tuple[int, int]:
@@ -69,7 +67,7 @@ class Kernel:
         pieces = max(math.ceil(self._lanes / _TILE), math.ceil(threads / batch))
         lanes = self._vector_lanes * math.ceil(self._lanes / pieces / self._vector_lanes)
         rounds = math.ceil(batch * self._width / _TILE / threads)
-        least = min(TOGETHER if self._tables else 1, math.ceil(batch / threads))
+        least = min(TOGETHER if self._multiplies else 1, math.ceil(batch / threads))
         return least * math.ceil(batch / (rounds * threads * least)), lanes
 
     def _scratch_space(self, span: Span) -> tuple[Tensor | None, list[int]]:
@@ -120,4 +118,4 @@ class Kernel:
             return workspace.empty(shape, span.dtype).zero_()
         if carry.delay > 1 and self.part.backwards:
             start = start.roll(span.steps, 0)
-        return transpose(start) if swap else workspace.empty(shape, span.dtype).copy_(start)
+        return copy_into(workspace.empty(shape, span.dtype), start.mT if swap else start)

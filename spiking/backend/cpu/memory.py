@@ -103,7 +103,10 @@ class _Array:
 
 
 def _first(builder: Any, n: Any, lanes: int) -> Any:
-    """A mask of the first n lanes."""
+    """A mask of the first n lanes, for n from 0 to `lanes`. Scalar units make a short one."""
+    if lanes < 64:
+        bits = builder.trunc(builder.sub(builder.shl(_I64(1), n), _I64(1)), ir.IntType(lanes))
+        return builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes))
     numbers = ir.Constant(ir.VectorType(_I32, lanes), list(range(lanes)))
     return builder.icmp_signed("<", numbers, repeat(builder, builder.trunc(n, _I32), lanes))
 
@@ -225,6 +228,7 @@ def store_column(
 @_primitive(lambda vector: vector)
 def first_lanes(builder: Any, result: Vector, value: Any, n: Any, otherwise: Any) -> Any:
     """The first n lanes of `value`, and the rest of `otherwise`."""
+    n = builder.select(builder.icmp_signed("<", n, _I64(result.lanes)), n, _I64(result.lanes))
     return builder.select(_first(builder, n, result.lanes), value, otherwise)
 
 

@@ -20,6 +20,8 @@ from spiking.backend.cpu.compiler import compile_kernel
 from spiking.backend.cpu.sizes import BLOCK_BYTES, BUNDLE
 from spiking.backend.cpu.threads import launch, thread_count
 
+#: Those for which there are kernels.
+DTYPES = (torch.float32, torch.float64)
 # The costs that choose between the two forms, in multiply-adds of a dense product.
 _PER_SUM, _PER_EVENT, _PER_INPUT, _PER_WEIGHT, _PER_CALL = 2.0, 200, 30, 40, 8e6
 
@@ -42,17 +44,28 @@ def _run(name: str, dtype: torch.dtype, threads: int, *arguments: int | Tensor) 
     launch(_kernel(name, dtype), arguments, threads)
 
 
-def _transposed_bands(x: Tensor, height: int, shape: tuple[int, ...]) -> Tensor:
-    out, count, columns = workspace.empty(shape, x.dtype), x.numel(), x.shape[-1]
-    x = workspace.contiguous(x)
-    _run("transpose", x.dtype, thread_count(count), count // columns, columns, height, out, x)
+def _transpose_bands(x: Tensor, height: int, out: Tensor) -> Tensor:
+    count, columns, x = x.numel(), x.shape[-1], workspace.contiguous(x)
+    threads = thread_count(count // 32)  # A matrix that fits one core's cache is better left there.
+    _run("transpose", x.dtype, threads, count // columns, columns, height, out, x)
     return out
 
 
 def transpose(x: Tensor) -> Tensor:
     """A contiguous copy with the last two axes swapped."""
     *others, rows, columns = x.shape
-    return _transposed_bands(x, rows, (*others, columns, rows))
+    return _transpose_bands(x, rows, workspace.empty((*others, columns, rows), x.dtype))
+
+
+def copy_into(target: Tensor, source: Tensor) -> Tensor:
+    """`target.copy_(source)` without gradients, and much faster if that transposes on the CPU."""
+    if source.ndim < 2 or source.is_contiguous() or not source.mT.is_contiguous():
+        return target.copy_(source)
+    alike = (target.shape, target.dtype) == (source.shape, source.dtype) and target.is_contiguous()
+    if not (alike and target.is_cpu and source.is_cpu and source.dtype in DTYPES):
+        return target.copy_(source)
+    torch.autograd.graph.increment_version(target)
+    return _transpose_bands(source.mT, source.shape[-1], target)
 
 
 def find_events(x: Tensor, outputs: int) -> Events | None:
@@ -83,7 +96,8 @@ def find_events(x: Tensor, outputs: int) -> Events | None:
 def _multiply(events: Events, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
     """x·weightᵀ."""
     (columns, size), width = weight.shape, BLOCK_BYTES // weight.itemsize
-    panels = _transposed_bands(weight, width, (math.ceil(columns / width), size, width))
+    panels = workspace.empty((math.ceil(columns / width), size, width), weight.dtype)
+    _transpose_bands(weight, width, panels)
     out = workspace.empty(shape, weight.dtype)
     threads = thread_count(out.numel())
     share = math.ceil(events.sizes[-1] / threads)
@@ -122,7 +136,7 @@ def outer_sum(a: Tensor, x: Tensor) -> Tensor:
     return _weight_gradient(events, a) if events else _dense_outer(a, x)
 
 
-def is_finite(x: Tensor) -> bool:
+def _is_finite(x: Tensor) -> bool:
     """Skipping a zero is only right if the weight that it would meet is finite."""
     return math.isfinite(x.detach().sum())
 
@@ -132,7 +146,7 @@ class _Linear(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
         events, shape = find_events(x, len(weight)), (*x.shape[:-1], len(weight))
         needed: tuple[Tensor, ...]
-        if events and is_finite(weight):
+        if events and _is_finite(weight):
             out, needed, ctx.sizes = _multiply(events, weight, shape), events[1:], events.sizes
         else:
             out, needed, ctx.sizes = _dense(x.flatten(0, -2), weight.T, shape), (x,), None

@@ -71,6 +71,15 @@ def list_events(x: Array, x_at: int, size: int, index: Array, value: Array, end:
 
 
 @routine
+def all_finite(table: Array, size: int) -> bool:
+    """Skipping a zero is only right if the weights that it would meet are finite."""
+    total = zero_block(table)
+    for i in range(0, size, lanes_of(total)):
+        total = multiply_add(load_block(table, i, size - i), 0, total)
+    return lane_bits(total) == 0
+
+
+@routine
 def product(
     out: Array, x: Array, x_at: int, table: Array, table_at: int, rows: int, lanes: int,
     b0: int, b1: int, index: Array, value: Array, finite: bool,

@@ -14,7 +14,7 @@ from spiking.backend.layout import Space
 from spiking.backend.shapes import Shape
 
 #: The arguments before the sizes: the task counter, and those that `Source.text` names.
-_HEADER = 6
+_HEADER = 5
 
 
 class Role(enum.Enum):
@@ -52,6 +52,8 @@ class Source:
         self._buffers: dict[Buffer, str] = {Buffer(Role.NUMBERS, None, ()): "numbers"}
         self.numbers: dict[Node, str] = {}
         self.sizes: dict[int, str] = {}
+        #: The lines that each thread runs once, before its first task.
+        self.preamble: list[str] = []
         self._lines: list[str] = []
         self._clocks: dict[str, str] = {}
 
@@ -112,7 +114,7 @@ class Source:
         """The kernel's body: tasks of samples [b0, b1) and lanes [i0, i1), through all steps."""
         step, self._lines = self._lines, []
         width = self.size(lanes)
-        names = ["steps", "batch", "task_samples", "task_lanes", "finite", *self.sizes.values()]
+        names = ["steps", "batch", "task_samples", "task_lanes", *self.sizes.values()]
         for position, name in enumerate(names, 1):
             self.line(f"{name} = args[{position}]")
         for k, buffer in enumerate([*self.given, *self.scratch]):
@@ -125,6 +127,7 @@ class Source:
             self.line(f"{name} = splat(numbers, {k})")
         self.line("zero = zeros(numbers)")
         self.line("width = lanes_of(zero)")
+        self._lines += self.preamble
         with self.block("while True"):
             self.line(f"b0, b1, i0, i1 = next_tile(args, batch, task_samples, {width}, task_lanes)")
             with self.block("if b0 >= batch"):
