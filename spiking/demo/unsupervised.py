@@ -7,7 +7,7 @@ from tqdm import tqdm
 import spiking as sp
 from spiking.demo.digits import Digits
 
-_STEPS, _BATCH, _LABELLED = 150, 8, 10_000
+_STEPS, _BATCH, _LABELLED = 100, 8, 10_000
 
 
 def train_and_test(train: Digits, test: Digits, epochs: int) -> float:

@@ -40,7 +40,7 @@ class DiehlCook(Network):
         super().__init__(dt, engine=engine)
         self.input = Input(inputs, Poisson(max_rate=1000 / dt, total_rate=12_800.0))
         model = HomeostaticLIF(
-            tau=100.0, threshold=13.0, v_reset=5.0, refractory=5.0, theta_plus=neurons / 4000
+            tau=100.0, threshold=13.0, v_reset=5.0, refractory=5.0, theta_plus=neurons / 2500
         )
         self.exc = NeuronGroup(neurons, model)
         self.fc = Dense(self.input, self.exc, 0.3 * torch.rand(neurons, self.input.size))
