@@ -8,7 +8,7 @@ demo: .venv/with-core
 	$(BIN)/spiking demo $(ARGS)
 
 test: .venv/with-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

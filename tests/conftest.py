@@ -3,12 +3,13 @@ import tempfile
 from pathlib import Path
 
 import pytest
-import torch
 from hypothesis import HealthCheck, Phase, settings
 
 # Tests never touch the user's kernels. Set SPIKING_CACHE to keep theirs from run to run.
 _cache = tempfile.TemporaryDirectory()
 os.environ.setdefault("SPIKING_CACHE", _cache.name)
+# Tests run side by side, so idle threads must not spin. PyTorch reads this when it is imported.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 # Each example compiles kernels, so shrinking is left to the long profile.
@@ -20,6 +21,8 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True)
 def _seed():
+    import torch
+
     torch.manual_seed(0)
 
 

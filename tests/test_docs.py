@@ -1,0 +1,65 @@
+"""The code of the manual and of the examples runs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+
+
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    """Its blocks run in order, and print what its `text` blocks show."""
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code(page), page, "exec"), {"__name__": "page"})
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S):
+        assert shown in printed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        text = capsys.readouterr().out
+        return text, float(re.findall(r"accuracy: ([\d.]+) %", text)[-1])
+
+    return run
+
+
+def test_custom_neuron(example):
+    text, accuracy = example("custom_neuron.py")
+    assert "hidden: fused" in text
+    assert "stepped" not in text
+    assert accuracy > 95
+
+
+def test_mnist(example, data):
+    assert example("mnist.py", data, "--quick")[1] > 80
+
+
+def test_stdp_mnist(example, data):
+    assert example("stdp_mnist.py", data, "--quick")[1] > 60
+
+
+def test_spoken_digits(example, data):
+    assert example("spoken_digits.py", data / "fsdd", "--quick")[1] > 50
+
+
+def test_reward(example):
+    assert example("reward.py")[1] > 90
