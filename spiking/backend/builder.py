@@ -108,7 +108,7 @@ class Backend:
             initial = start.broadcast_to(shape).node
             self._declare(name, Declaration(read, initial, OWNER.get(), delay, per_run=per_run))
 
-    def add_operation(self, operation: Sequence[Operand], **options: Any) -> None:
+    def add_operation(self, operation: Sequence[Operand], /, **options: Any) -> None:
         """Add `[output, op, *inputs]`. An input is a name or a number."""
         with _blaming(f"operation {operation!r}"):
             if isinstance(operation, str) or len(operation) < 3:
