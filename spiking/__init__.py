@@ -15,6 +15,7 @@ from spiking.layers.modules import ModuleConnection
 from spiking.layers.neurons import ALIF, IF, LI, LIF, CubaLIF, HomeostaticLIF, Rate
 from spiking.layers.readout import Readout
 from spiking.layers.sequential import Sequential
+from spiking.layers.shared import SharedProjection
 from spiking.learning import losses
 from spiking.learning.normalize import L1Normalize
 from spiking.learning.reward import RewardSTDP
@@ -72,6 +73,7 @@ __all__ = [
     "Result",
     "RewardSTDP",
     "Sequential",
+    "SharedProjection",
     "Sigmoid",
     "State",
     "SuperSpike",

@@ -1,7 +1,9 @@
+import itertools
+
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import agree, cells, close, gradients, spikes
+from helpers import agree, cells, close, gradients, pairing, spikes
 from torch import nn
 
 import spiking as sp
@@ -73,7 +75,7 @@ def test_a_mismatch_names_both_groups_and_the_shape_that_would_fit():
         (lambda x: sp.Conv(x, x, 1, groups=3), "must divide"),
         (lambda x: sp.Conv(x, x, 1, stride=2, padding="same"), "stride of 1"),
         (lambda x: sp.Conv(x, x, 1, padding="full"), "padding must be"),
-        (lambda x: sp.Conv(sp.Input(4), x, 1), "1 to 3 axes"),
+        (lambda x: sp.Conv(sp.Input(4), x, 1), "axes of space"),
         (lambda x: sp.Pool(x, x, 1, "median"), "must be one of"),
         (lambda x: sp.Pool(x, x, 1, padding=1), "at most half"),
     ],
@@ -81,3 +83,68 @@ def test_a_mismatch_names_both_groups_and_the_shape_that_would_fit():
 def test_bad_windows(make, message):
     with pytest.raises(ValueError, match=message):
         make(sp.Input((2, 4, 4)))
+
+
+def imposed(pre, post, engine):
+    net = sp.Network(engine=engine)
+    net.pre, net.post = sp.Input(pre), sp.Input(post)
+    return net, {"pre": spikes(12, 2, *pre), "post": spikes(12, 2, *post)}
+
+
+def change_per_synapse(x):
+    """What the rule does to a full matrix, [*post, *pre]."""
+    net = pairing(torch.zeros(x["post"][0, 0].numel(), x["pre"][0, 0].numel()), "reference")
+    net.rule = sp.ClassicSTDP(net.fc)
+    net.run({side: each.flatten(2) for side, each in x.items()})
+    return net.fc.weight.detach().view(*x["post"].shape[2:], *x["pre"].shape[2:])
+
+
+@pytest.mark.parametrize("engine", ["reference", "auto"])
+def test_convolutional_stdp_equals_a_loop_over_synapses(engine):
+    net, x = imposed((2, 6, 5), (4, 3, 4), engine)
+    options = {"stride": (2, 1), "padding": (1, 0), "dilation": (2, 1), "groups": 2}
+    net.conv = sp.Conv(net.pre, net.post, 2, weight=0.0, **options)
+    net.rule = sp.ClassicSTDP(net.conv)
+    net.double().run(x)
+    single, expected = change_per_synapse(x), torch.zeros(4, 1, 2, 2).double()
+    for out, row, col, i, j in itertools.product(*map(range, (4, 3, 4, 2, 2))):
+        if 0 <= (source := 2 * row - 1 + 2 * i) < 6:
+            expected[out, 0, i, j] += single[out, row, col, out // 2, source, col + j]
+    close(net.conv.weight, expected)
+
+
+@pytest.mark.parametrize(
+    ("post", "kernel", "options"),
+    [
+        ((2, 3, 2), (2, 2, 3, 3), {"multiple": True}),
+        ((4, 3, 3), (3, 2), {"keep_last_dimension": True, "padding": "border"}),
+        ((2, 3, 1), (3, 3, 2), {"method": "filter"}),
+    ],
+)
+def test_stdp_on_a_shared_kernel_adds_up_its_synapses(post, kernel, options):
+    net, x = imposed((4, 3, 3), post, "auto")
+    net.link = sp.SharedProjection(net.pre, net.post).convolve(torch.zeros(kernel), **options)
+    net.rule = sp.ClassicSTDP(net.link)
+    net.double().run(x)
+
+    # The slope of the full matrix with respect to the kernel tells which synapses share a weight.
+    probe = cells(sp.Rate(), post)
+    probe.input = sp.Input((4, 3, 3))
+    probe.wire = sp.SharedProjection(probe.input, probe.cells).convolve(
+        torch.zeros(kernel), **options
+    )
+    matrix = probe.double()(torch.eye(36).view(1, 36, 4, 3, 3)).reshape(36, -1).T
+    (matrix * change_per_synapse(x).view_as(matrix)).sum().backward()
+    close(net.link.weight, probe.wire.weight.grad)
+
+
+@pytest.mark.parametrize("every", ["step", "run"])
+def test_feature_maps_compete_and_are_normalised(every):
+    net = sp.Sequential(sp.Input((2, 6, 6)), nn.Conv2d(2, 3, 3, bias=False), sp.HomeostaticLIF())
+    nn.init.uniform_(net[1].weight)
+    net.competition = sp.WinnerTakeAll(net[2], 0.5, axis=0)
+    net.rule, net.norm = sp.OnlineSTDP(net[1]), sp.L1Normalize(net[1], 4.0, every=every)
+    found = agree(net.double(), spikes(10, 2, 2, 6, 6), engine="auto")
+    assert found["output "].sum(2).max() == 1
+    assert found["output "].sum((2, 3, 4)).max() > 8
+    close(found["tensor 1.weight"].abs().sum((1, 2, 3)), [4, 4, 4])

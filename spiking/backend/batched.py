@@ -22,7 +22,8 @@ def can_batch(node: Node) -> bool:
         return False
     if node.op.form in (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION):
         return True
-    return node.op.form in (Form.PRODUCT, Form.LIBRARY)
+    shared = not any(per_sample(x.shape) for x in node.inputs[1:])
+    return shared and node.op.form in (Form.PRODUCT, Form.LIBRARY)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.backend import nonlinear, windows
 from spiking.backend.errors import GraphError
 from spiking.backend.graph import Form, Operation
 from spiking.backend.shapes import BATCH, Shape, concrete, per_sample, sample_shape, sample_size
-from spiking.backend.windows import conv, conv_shape, pool, pool_shape
 
 
 def heaviside(x: Tensor) -> Tensor:
@@ -82,6 +82,16 @@ def _filter_shape(history: Shape, taps: Shape) -> Shape:
     if len(history) != 3 or taps != (history[1],) or not per_sample(history):
         raise GraphError(f"needs (BATCH, steps, n) and (steps,), not {history} and {taps}")
     return (BATCH, history[2])
+
+
+def _permuted_shape(x: Shape, *, axes: tuple[int, ...]) -> Shape:
+    if sorted(axes) != [*range(len(x))] or (per_sample(x) and axes[0]):
+        raise GraphError(f"{axes} is no order of the axes of {x} that keeps BATCH first")
+    return tuple(x[axis] for axis in axes)
+
+
+def _library(name: str, function: Callable[..., Tensor], shape: Callable[..., Shape]) -> Operation:
+    return Operation(name, function, form=Form.LIBRARY, shape=shape)
 
 
 def _rows(x: Tensor) -> Tensor:
@@ -219,8 +229,22 @@ _TABLE = [
         _outer_shape,
     ),
     # Windows in space.
-    Operation("conv", conv, form=Form.LIBRARY, shape=conv_shape),
-    Operation("pool", pool, form=Form.LIBRARY, shape=pool_shape),
+    _library("conv", windows.conv, windows.conv_shape),
+    _library("conv_pre", windows.conv_pre, windows.conv_pre_shape),
+    _library("pool", windows.pool, windows.pool_shape),
+    _library("pad", windows.pad, windows.pad_shape),
+    _library(
+        "reduce_windows",
+        nonlinear.reduce_windows,
+        lambda x, weight, mask, *, windows: (BATCH, len(windows.corners), weight[0]),
+    ),
+    # Rearrangements: of the axes, and of the elements along the last.
+    _library("permute", lambda x, axes: x.permute(axes), _permuted_shape),
+    _library(
+        "take",
+        lambda x, index: x.index_select(-1, index.to(x.device)),
+        lambda x, *, index: (*x[:-1], len(index)),
+    ),
     # A window of past values, newest first: push one in and scale the rest by `kept`, or sum them
     # with a weight for each age. No gradient.
     Operation(

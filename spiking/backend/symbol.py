@@ -274,6 +274,15 @@ def _unsqueeze(x: Any, dim: int) -> Symbol:
     return _reshape(x, (*x.shape[:dim], 1, *x.shape[dim:]))
 
 
+def _movedim(x: Any, source: int, destination: int) -> Symbol:
+    axes = [axis for axis in range(x.ndim) if axis != source % x.ndim]
+    axes.insert(destination % x.ndim, source % x.ndim)
+    long = [axis for axis in axes if x.shape[axis] != 1]
+    if long == sorted(long):
+        return _reshape(x, [x.shape[axis] for axis in axes])
+    return apply("permute", x, axes=tuple(axes))
+
+
 def _flatten(x: Any, start_dim: int = 0) -> Symbol:
     return _reshape(x, (*x.shape[:start_dim], sample_size(x.shape[start_dim:])))
 
@@ -349,6 +358,7 @@ FUNCTIONS: dict[str, Callable[..., Symbol]] = {
     "view": _reshape,
     "unsqueeze": _unsqueeze,
     "flatten": _flatten,
+    "movedim": _movedim,
     "sum": partial(_reduce, "sum"),
     "mean": _mean,
     "amax": partial(_reduce, "max"),

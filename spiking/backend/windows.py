@@ -2,14 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
 from spiking.backend.errors import GraphError
 from spiking.backend.shapes import BATCH, Shape, per_sample, sample_shape
 
-POOLINGS = ("max", "min", "mean", "sum")
+_REDUCE: dict[str, Any] = {
+    "max": torch.amax,
+    "min": torch.amin,
+    "mean": torch.mean,
+    "sum": torch.sum,
+}
+POOLINGS = tuple(_REDUCE)
 #: One number for all axes of space, or one for each.
 PerAxis = int | Sequence[int]
 
@@ -26,9 +34,16 @@ def per_axis(name: str, value: PerAxis, axes: int, least: int = 1) -> tuple[int,
 
 def space_of(x: Shape) -> tuple[int, ...]:
     """The axes after the channels."""
-    if not per_sample(x) or not 3 <= len(x) <= 5:
-        raise GraphError(f"it needs channels and then 1 to 3 axes of space, not {sample_shape(x)}")
+    if not per_sample(x) or not 3 <= len(x) <= 6:
+        raise GraphError(f"it needs channels and then 1 to 4 axes of space, not {sample_shape(x)}")
     return sample_shape(x)[1:]
+
+
+def _require_plain_in_4d(x: Shape, padding: PerAxis | str, dilation: PerAxis) -> None:
+    if len(x) == 6 and (padding, dilation) != (0, 1):
+        raise GraphError(
+            "with 4 axes of space there is no padding or dilation; use SharedProjection"
+        )
 
 
 def _positions(
@@ -51,8 +66,51 @@ def _positions(
     return found
 
 
-def conv(x: Tensor, weight: Tensor, **options: PerAxis | str) -> Tensor:
-    return getattr(functional, f"conv{x.ndim - 2}d")(x, weight, **options)
+def conv(x: Tensor, weight: Tensor, **options: Any) -> Tensor:
+    if x.ndim <= 5:
+        return getattr(functional, f"conv{x.ndim - 2}d")(x, weight, **options)
+    # PyTorch stops at three axes, so the windows along the first become channels.
+    first, *others = per_axis("stride", options.get("stride", 1), 4)
+    windows = x.unfold(2, weight.shape[2], first).permute(0, 2, 1, 6, 3, 4, 5)
+    folded = windows.flatten(2, 3).flatten(0, 1)
+    y = conv(folded, weight.flatten(1, 2), stride=others, groups=options.get("groups", 1))
+    return y.unflatten(0, (len(x), -1)).transpose(1, 2)
+
+
+def conv_pre(post: Tensor, x: Tensor, *, kernel_size: PerAxis, **options: Any) -> Tensor:
+    """For each weight of `conv`, its neurons' products, summed over batch and positions."""
+    shape = conv_pre_shape(
+        (BATCH, *post.shape[1:]), (BATCH, *x.shape[1:]), kernel_size=kernel_size, **options
+    )
+    _, transpose = torch.func.vjp(
+        lambda w: conv(x, w, **options), x.new_zeros(sample_shape(shape))
+    )[:2]
+    return transpose(post)[0]
+
+
+def conv_pre_shape(post: Shape, x: Shape, *, kernel_size: PerAxis, **options: Any) -> Shape:
+    window = per_axis("kernel_size", kernel_size, len(space_of(x)))
+    shape = (sample_shape(post)[0], sample_shape(x)[0] // options.get("groups", 1), *window)
+    if conv_shape(x, shape, **options) != post:
+        raise GraphError(
+            f"this convolution takes {x} to {conv_shape(x, shape, **options)}, not {post}"
+        )
+    return shape
+
+
+def pad(x: Tensor, *, margins: Sequence[tuple[int, int]], value: float | str = 0.0) -> Tensor:
+    """Extend the last axes by a value, or by their "border". A negative margin cuts."""
+    if not isinstance(value, str):
+        return functional.pad(x, [side for pair in reversed(margins) for side in pair], value=value)
+    for axis, (before, after) in enumerate(margins, x.ndim - len(margins)):
+        index = torch.arange(-before, x.shape[axis] + after, device=x.device)
+        x = x.index_select(axis, index.clamp(0, x.shape[axis] - 1))
+    return x
+
+
+def pad_shape(x: Shape, *, margins: Sequence[tuple[int, int]], value: float | str = 0.0) -> Shape:
+    sizes = sample_shape(x)[-len(margins) :]
+    return (*x[: -len(margins)], *(n + sum(pair) for n, pair in zip(sizes, margins, strict=True)))
 
 
 def conv_shape(
@@ -70,6 +128,7 @@ def conv_shape(
             f"for {x} in {groups} groups, the weight must be [channels out, channels in / groups] "
             f"and then {len(space)} axes, not {weight}"
         )
+    _require_plain_in_4d(x, padding, dilation)
     return (BATCH, kernel[0], *_positions(x, kernel[2:], stride, padding, dilation))
 
 
@@ -85,6 +144,10 @@ def pool(
     """Padding counts as 0 in a sum or mean, and never wins a maximum or minimum."""
     axes = x.ndim - 2
     size = per_axis("kernel_size", kernel_size, axes)
+    if axes == 4:
+        for axis, step in enumerate(per_axis("stride", stride or size, axes), 2):
+            x = _REDUCE[operation](x.unfold(axis, size[axis - 2], step), -1)
+        return x
     window = size, stride or size, padding
     if operation in ("max", "min"):
         largest = getattr(functional, f"max_pool{axes}d")
@@ -116,6 +179,7 @@ def pool_shape(
         2 * p > k for p, k in zip(per_axis("padding", padding, len(size), 0), size, strict=True)
     ):
         raise GraphError(f"the padding {padding} must be at most half of the window {size}")
+    _require_plain_in_4d(x, padding, dilation)
     return (
         BATCH,
         x[1],

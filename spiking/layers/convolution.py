@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from torch import nn
 
-from spiking.backend import Backend, GraphError
+from spiking.backend import Backend, GraphError, Symbol
 from spiking.backend.shapes import Shape
 from spiking.backend.windows import PerAxis, conv_shape, per_axis, pool_shape, space_of
 from spiking.layers.weights import as_bias, as_parameter, default_weight
@@ -47,7 +47,7 @@ class Conv(Connection):
         super().__init__(pre, post, delay=delay, target=target)
         self.stride, self.padding, self.dilation, self.groups = stride, padding, dilation, groups
         require_count("groups", groups)
-        with _naming_both_ends(self):
+        with naming_both_ends(self):
             if pre.shape[0] % groups or post.shape[0] % groups:
                 raise GraphError(f"groups={groups} must divide the channels of both")
             self.kernel_size = per_axis("kernel_size", kernel_size, len(space_of(pre.output_shape)))
@@ -67,6 +67,14 @@ class Conv(Connection):
         if self.bias is not None:
             y = y + backend.read(self._name("bias")).reshape(-1, *[1] * len(self.kernel_size))
         backend.write(self.get_output_name(), y)
+
+    def _weight_rows(self, rule: str) -> int:
+        return len(self.weight)
+
+    def _pairs(self, post: Symbol, pre: Symbol) -> Symbol:
+        post = post.reshape(self.post_assembly.output_shape)
+        pre = pre.reshape(self.pre_assembly.output_shape)
+        return post.apply("conv_pre", pre, kernel_size=self.kernel_size, **self._options())
 
 
 class Pool(Connection):
@@ -94,7 +102,7 @@ class Pool(Connection):
         super().__init__(pre, post, delay=delay, target=target)
         self.kernel_size, self.operation = kernel_size, operation
         self.stride, self.padding, self.dilation = stride, padding, dilation
-        with _naming_both_ends(self):
+        with naming_both_ends(self):
             _require_fit(pool_shape(pre.output_shape, **self._options()), post)
 
     def _options(self) -> dict[str, Any]:
@@ -107,7 +115,8 @@ class Pool(Connection):
 
 
 @contextmanager
-def _naming_both_ends(connection: Connection) -> Iterator[None]:
+def naming_both_ends(connection: Connection) -> Iterator[None]:
+    """Say in any error which groups the connection is between."""
     try:
         yield
     except GraphError as error:

@@ -1,5 +1,6 @@
 """Connections whose cost is linear in the size of a group."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -54,25 +55,40 @@ class LateralInhibition(Connection):
 
     Args:
         weight: A fixed number; a positive one inhibits.
+        axis: Only neurons that differ along this axis of the group alone compete; 0 makes the
+            feature maps of a convolution compete at each position. By default all do.
         delay, target: As for every `Connection`.
     """
 
     def __init__(
-        self, group: Group, weight: float = 1.0, *, delay: float | None = None, target: str = "inh"
+        self,
+        group: Group,
+        weight: float = 1.0,
+        *,
+        axis: int | None = None,
+        delay: float | None = None,
+        target: str = "inh",
     ) -> None:
         super().__init__(group, group, delay=delay, target=target)
         require_plain_number("weight", weight)
-        self.weight = weight
+        if axis is not None and axis not in range(-len(group.shape), len(group.shape)):
+            raise ValueError(f"{group._label()} has no axis {axis!r}")
+        self.weight, self.axis = weight, axis
 
     def build(self, backend: Backend) -> None:
         require_plain_number("weight", self.weight)
-        x = backend.read(self.get_input_name()).flatten(1)
-        others = (x.sum(1, keepdim=True) - x).reshape(self.post_assembly.output_shape)
+        x = backend.read(self.get_input_name())
+        others = x.sum(self._axes(), keepdim=True) - x
         backend.write(self.get_output_name(), self.weight * others)
+
+    def _axes(self) -> tuple[int, ...]:
+        """The axes along which neurons compete, counted from the end."""
+        count = len(self.post_assembly.shape)
+        return tuple(range(-count, 0)) if self.axis is None else (self.axis % count - count,)
 
 
 class WinnerTakeAll(LateralInhibition):
-    """`LateralInhibition`, and at most one neuron of the group fires in a step.
+    """`LateralInhibition`, and at most one of the neurons that compete fires in a step.
 
     The winner is the one furthest above its threshold, and of equals the first. The others are not
     reset. The group's model must fire through a parameter named `surrogate`, as the built-in do.
@@ -85,12 +101,12 @@ class WinnerTakeAll(LateralInhibition):
                 f"{self._label()} chooses among the spikes that a model's `surrogate` gives, but "
                 f"the {type(model).__name__} of {self.post_assembly._label()} has none"
             )
-        return model._replace(surrogate=partial(_one_winner, surrogate))
+        return model._replace(surrogate=partial(_one_winner, surrogate, self._axes()))
 
 
-def _one_winner(surrogate: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    margin = x.detach().flatten(1)
+def _one_winner(surrogate: Callable[[Tensor], Tensor], axes: tuple[int, ...], x: Tensor) -> Tensor:
+    margin, shape = x.detach(), x.shape[1:]
     precise = torch.promote_types(x.dtype, torch.float32)
-    priority = torch.arange(margin.shape[1], 0, -1, dtype=precise, device=x.device)
-    bids = torch.where(margin == margin.amax(1, keepdim=True), priority, 0)
-    return surrogate(x) * (bids == bids.amax(1, keepdim=True)).reshape(x.shape)
+    priority = torch.arange(math.prod(shape), 0, -1, dtype=precise, device=x.device).view(shape)
+    bids = torch.where(margin == margin.amax(axes, keepdim=True), priority, 0)
+    return surrogate(x) * (bids == bids.amax(axes, keepdim=True))

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from spiking.backend import Backend
 from spiking.backend.time import to_steps
-from spiking.learning.synapses import weight_shape
 from spiking.network.checks import (
     as_tensor,
     require_duration,
@@ -24,8 +23,9 @@ from spiking.network.connection import Connection, Learner
 class L1Normalize(Learner):
     """For each post neuron, `w = target * w / sum(abs(w))`, and then the clamp.
 
-    It comes after the step's plasticity. A row of zeros stays zero until the clamp, and a masked
-    synapse for good. It does not stop a weight from being trained by gradients.
+    It comes after the step's plasticity. Neurons that share a kernel share its norm. A row of zeros
+    stays zero until the clamp, and a masked synapse for good. It does not stop a weight from being
+    trained by gradients.
 
     Args:
         connections: One, or several that end at the same group and are normalised jointly.
@@ -57,8 +57,7 @@ class L1Normalize(Learner):
             self.register_buffer("target", as_tensor(target).detach().flatten().clone())
         self.every, self.clamp = every, clamp
         self._check()
-        weight = self._weights()[0]
-        self.register_buffer("drift", weight.new_zeros(len(weight)), persistent=False)
+        self.register_buffer("drift", self._weights()[0].new_zeros(self._rows()), persistent=False)
 
     def normalize(self) -> None:
         """Normalise now, for instance after an optimiser's step."""
@@ -74,10 +73,10 @@ class L1Normalize(Learner):
                 backend.read(self._name("target")) if torch.is_tensor(self.target) else self.target
             )
             weights = [backend.read(backend.latest(name)) for name in names]
-            scale, drift = _scale([_norm(w) for w in weights], target)
+            scale, drift = _scale(weights, self._rows(), target)
             backend.write(self._name("drift"), drift)
             for name, w in zip(names, weights, strict=True):
-                w = w * (scale.unsqueeze(1) if w.ndim == 2 else scale)
+                w = w * scale.reshape(-1, *[1] * (w.ndim - 1))
                 backend.write(name, w.clamp(*self.clamp) if self.clamp else w)
         else:
             inputs = [self._name("drift"), *names]
@@ -90,6 +89,15 @@ class L1Normalize(Learner):
             raise ValueError(f'every={self.every} ms is less than one step of {dt} ms; use "step"')
         return steps
 
+    def _rows(self) -> int:
+        """The number of norms: one for each post neuron, or for each feature map's kernel."""
+        rows = {each._weight_rows("L1Normalize") for each in self.trainable_connections}
+        if len(rows) > 1:
+            raise ValueError(
+                "a kernel cannot be normalised jointly with weights that it does not match"
+            )
+        return rows.pop()
+
     def _weights(self) -> list[Tensor]:
         return [connection.get_parameter("weight") for connection in self.trainable_connections]
 
@@ -100,10 +108,10 @@ class L1Normalize(Learner):
         ]
         for w, missing in absent:
             w.masked_fill_(missing, 0)
-        scale, difference = _scale([_norm(w) for w in weights], self.target)
+        scale, difference = _scale(weights, len(drift), self.target)
         drift.copy_(difference)
         for w in weights:
-            w.mul_(scale.unsqueeze(1) if w.ndim == 2 else scale)
+            w.mul_(scale.reshape(-1, *[1] * (w.ndim - 1)))
             if self.clamp and self.clamp != (None, None):
                 w.clamp_(*self.clamp)
         for w, missing in absent:
@@ -112,16 +120,15 @@ class L1Normalize(Learner):
     def _check(self) -> None:
         first, *others = self.trainable_connections
         post = first.post_assembly
-        for connection in self.trainable_connections:
-            weight_shape(connection, "L1Normalize")
         if stray := [each for each in others if each.post_assembly is not post]:
             raise ValueError(
                 f"connections that are normalised jointly must end at one group, but one goes "
                 f"{first._ends()} and another {stray[0]._ends()}; give each its own L1Normalize"
             )
+        rows = self._rows()
         require_non_negative("target", self.target)
-        if torch.is_tensor(self.target) and self.target.shape not in ((1,), (post.size,)):
-            raise ValueError(f"target must be a number, or one for each neuron of {post._label()}")
+        if torch.is_tensor(self.target) and self.target.shape not in ((1,), (rows,)):
+            raise ValueError(f"target must be a number, or one for each neuron or kernel: {rows}")
         if not isinstance(self.every, str):
             require_duration("every", self.every)
         elif self.every not in ("step", "run"):
@@ -138,11 +145,7 @@ class L1Normalize(Learner):
                 )
 
 
-def _norm(w: Any) -> Any:
-    return w.abs().sum(1) if w.ndim == 2 else w.abs()
-
-
-def _scale(norms: Sequence[Any], target: Any) -> tuple[Any, Any]:
-    """Each post neuron's factor and drift; on tensors and symbols alike."""
-    norm = reduce(add, norms)
+def _scale(weights: Sequence[Any], rows: int, target: Any) -> tuple[Any, Any]:
+    """Each row's factor and drift; on tensors and symbols alike."""
+    norm = reduce(add, (w.reshape(rows, -1).abs().sum(1) for w in weights))
     return target / norm.where(norm != 0, 1), norm - target

@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 
-from spiking.backend import BATCH, Backend
+from spiking.backend import BATCH, Backend, Symbol
 from spiking.learning.stdp import Change, Connections, PairRule, Reduction, Simultaneous, Traces
 from spiking.learning.synapses import Synapses
+from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.state import State
 
@@ -91,6 +92,9 @@ class RewardSTDP(PairRule):
 
     def _check(self) -> None:
         super()._check()
+        for connection in self.trainable_connections:
+            # Kernels are refused here, as the eligibility is kept for each synapse.
+            Connection._weight_rows(connection, "RewardSTDP")
         if self.reward is None:
             return
         if not isinstance(self.reward, Group):
@@ -105,18 +109,18 @@ class RewardSTDP(PairRule):
     def _learn(
         self, backend: Backend, synapses: Synapses, prefix: str, changes: list[Change]
     ) -> None:
-        name = f"{prefix}.eligibility"
-        backend.add_variable(name, (BATCH, *synapses.shape))
+        name, w = f"{prefix}.eligibility", backend.read(backend.latest(synapses.weight))
+
+        def by_post(value: Symbol) -> Symbol:
+            return value.unsqueeze(2) if w.ndim == 2 else value
+
+        backend.add_variable(name, (BATCH, *w.shape))
         e = backend.read(name) * math.exp(-backend.dt / self.tau_eligibility)
         for size, post, pre in changes:
-            e = e + synapses.pairs_per_sample(size * post, pre)
+            e = e + by_post(size * post) * (pre.unsqueeze(1) if w.ndim == 2 else pre)
         backend.write(name, e)
-
-        w = backend.read(backend.latest(synapses.weight))
         if self.reward is not None:
-            w = self._rewarded(
-                w, synapses.by_post(backend.read(self.reward.output_name).flatten(1)) * e
-            )
+            w = self._rewarded(w, by_post(backend.read(self.reward.output_name).flatten(1)) * e)
         backend.write(synapses.weight, w)
 
     def _rewarded(self, w: Any, rewarded: Any) -> Any:

@@ -12,8 +12,9 @@ from typing import Any, ClassVar, Literal, NamedTuple, get_args
 import torch
 
 from spiking.backend import BATCH, Backend, Symbol
+from spiking.backend.symbol import number
 from spiking.backend.time import to_steps
-from spiking.learning.synapses import Synapses, batch_size, weight_shape
+from spiking.learning.synapses import Synapses
 from spiking.network.checks import require_choice, require_duration, require_plain_number
 from spiking.network.connection import Connection, Learner
 
@@ -83,12 +84,12 @@ class PairRule(Learner):
         if self.soft_bounds and not bounds:
             raise ValueError("soft_bounds needs w_min, w_max or both")
         for connection in self.trainable_connections:
-            weight_shape(connection, type(self).__name__)
+            connection._weight_rows(type(self).__name__)
 
     def build(self, backend: Backend) -> None:
         self._check()
         for connection in self.trainable_connections:
-            synapses = Synapses(connection, backend, type(self).__name__)
+            synapses = Synapses.of(connection, backend)
             prefix = self._prefix(connection)
             at_pre, at_post = self._changes(backend, synapses, prefix)
             order = (
@@ -136,7 +137,7 @@ class PairRule(Learner):
     ) -> None:
         w = backend.read(backend.latest(synapses.weight))
         for size, post, pre in changes:
-            amount = size / batch_size() if self.reduction == "mean" else size
+            amount = size / number(1, (BATCH,)).sum() if self.reduction == "mean" else size
             w = self._moved(w, amount * synapses.pairs(post, pre), up=size > 0)
         backend.write(synapses.weight, w)
 

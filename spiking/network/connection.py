@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import ClassVar
 
-from spiking.backend import Backend
+from spiking.backend import Backend, GraphError, Symbol
 from spiking.network.assembly import Component
 from spiking.network.checks import require_non_negative
 from spiking.network.groups import Group
@@ -61,6 +61,26 @@ class Connection(Component):
         text = f"{self.pre_assembly.path or '?'} -> {self.post_assembly.path or '?'}"
         text += "" if self.delay is None else f", delay={self.delay}"
         return text + ("" if self.target == "exc" else f", target={self.target!r}")
+
+    def _original(self) -> "Connection | None":
+        """The connection whose weights and delay it has, if it is a copy."""
+        return None
+
+    def _weight_rows(self, rule: str) -> int:
+        """The sets of weights that are normalised apart. An error if no rule can work on them."""
+        pre, post = self.pre_assembly.size, self.post_assembly.size
+        shape = tuple(getattr(getattr(self, "weight", None), "shape", ()))
+        if shape != (post, pre) and not shape == (post,) == (pre,):
+            raise GraphError(
+                f"{rule} needs a weight for each synapse, as Dense and OneToOne have, but "
+                f"{self._label()} {self._ends()} has none of shape {(post, pre)}"
+            )
+        return post
+
+    def _pairs(self, post: Symbol, pre: Symbol) -> Symbol:
+        """For each weight, the products of its neurons' flat values, summed over the batch."""
+        matrix = getattr(self.weight, "ndim", 0) == 2
+        return post.apply("mat_mult_pre", pre) if matrix else (post * pre).sum(0)
 
     def _adapt(self, model: NeuronModel) -> NeuronModel:
         """The post group's model as it acts under this connection."""

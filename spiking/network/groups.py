@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,23 @@ class Group(Assembly):
     def output_shape(self) -> Shape:
         """The backend's shape of that value: `(BATCH, *shape)`."""
         return (BATCH, *self.shape)
+
+    def rank_from_coordinates(self, *coordinates: Any) -> int:
+        """A neuron's index in the flattened group. The coordinates may be given as one sequence."""
+        given = tuple(np.ravel(coordinates).tolist())
+        try:
+            return int(np.ravel_multi_index(given, self.shape))
+        except (TypeError, ValueError):
+            raise ValueError(f"{self._label()} has no neuron at {given}") from None
+
+    def coordinates_from_rank(self, rank: int) -> tuple[int, ...]:
+        """The inverse of `rank_from_coordinates`."""
+        try:
+            return tuple(map(int, np.unravel_index(rank, self.shape)))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{self._label()} has ranks 0 to {self.size - 1}, not {rank}"
+            ) from None
 
     def _label(self) -> str:
         return f"{super()._label()} {self.shape}"

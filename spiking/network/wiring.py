@@ -113,7 +113,14 @@ def _delays(
     cyclic = set(_on_cycles(groups, driving))
     for connection in connections:
         connection._check_delay()
-    return {c: int(c in cyclic) if c.delay is None else to_steps(c.delay, dt) for c in connections}
+
+    def steps(connection: Connection) -> int:
+        original = connection._original() or connection
+        if original.delay is None:
+            return int(connection in cyclic or original in cyclic)
+        return to_steps(original.delay, dt)
+
+    return {connection: steps(connection) for connection in connections}
 
 
 def _order(groups: Sequence[Group], instant: Sequence[Connection]) -> list[Group]:
