@@ -188,7 +188,8 @@ def test_default_weights_keep_a_deep_network_active():
 
 
 def test_explain():
-    text = classifier(recurrent=True).explain()
+    with torch.no_grad():
+        text = classifier(recurrent=True).explain()
     assert "rec = Dense(hidden -> hidden), 1 step late" in text
     assert "fc1: one call over all steps" in text
     assert "hidden.spikes = spike(" in text

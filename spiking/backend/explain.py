@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+import torch
+
 from spiking.backend.batched import Batched
 from spiking.backend.derivatives import differentiate, influenced
 from spiking.backend.errors import FusionError
@@ -57,7 +59,8 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
     manner = f"fused, {_kernel(part)}"
     inputs = (*part.sequences, *part.statics, *(carry.read for carry in part.carries))
     try:
-        differentiate(part, [node for node in inputs if node in trained])
+        with torch.enable_grad():
+            differentiate(part, [node for node in inputs if node in trained])
     except FusionError as error:
         return f"{manner}; but stepped in PyTorch while gradients are enabled, because {error}"
     return manner
