@@ -26,7 +26,7 @@ train, test = (MNIST(args.data, train=each, download=args.download) for each in 
 count, neurons = (2000, 100) if args.quick else (None, args.neurons)
 images, labels = train.data[:count], train.targets[:count]
 
-net = sp.DiehlCook((28, 28), neurons)
+net = sp.DiehlCook((28, 28), neurons, presentations=args.epochs * len(images))
 start = time.perf_counter()
 for epoch in range(1, args.epochs + 1):
     for batch in tqdm(torch.randperm(len(images)).split(args.batch), f"epoch {epoch}"):

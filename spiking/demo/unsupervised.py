@@ -12,12 +12,9 @@ _STEPS, _BATCH, _LABELLED = 100, 8, 10_000
 
 def train_and_test(train: Digits, test: Digits, epochs: int) -> float:
     """The share of the test digits that the neurons' vote gets right."""
-    net = sp.DiehlCook((28, 28), 400).to(train.images.device)
-    # The defaults suit 60,000 presentations. With fewer, each has to count for more.
-    haste = 60_000 / (epochs * len(train.labels))
-    net.exc.theta_plus *= haste
-    net.stdp.a_post *= haste**0.5
-    with tqdm(total=epochs * len(train.labels), desc="training", unit="digit") as progress:
+    total = epochs * len(train.labels)
+    net = sp.DiehlCook((28, 28), 400, presentations=total).to(train.images.device)
+    with tqdm(total=total, desc="training", unit="digit") as progress:
         for _ in range(epochs):
             for batch in torch.randperm(len(train.labels)).split(_BATCH):
                 net(train.images[batch], steps=_STEPS)

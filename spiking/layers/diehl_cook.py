@@ -11,6 +11,7 @@ from spiking.layers.neurons import HomeostaticLIF
 from spiking.layers.readout import Readout
 from spiking.learning.normalize import L1Normalize
 from spiking.learning.stdp import OnlineSTDP
+from spiking.network.checks import require_count
 from spiking.network.groups import Input
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
@@ -25,8 +26,9 @@ class DiehlCook(Network):
 
     Args:
         inputs: The shape of one sample.
-        neurons: The size of the layer. In a larger one each neuron wins fewer samples, so its
-            threshold and weights are set to move faster; one pass over 60,000 samples suffices.
+        neurons: The size of the layer.
+        presentations: How many samples it will be shown. The fewer there are for each neuron, the
+            faster thresholds and weights are set to move.
     """
 
     def __init__(
@@ -34,20 +36,22 @@ class DiehlCook(Network):
         inputs: int | Iterable[int] = 784,
         neurons: int = 400,
         *,
+        presentations: int = 60_000,
         dt: float = 1.0,
         engine: str = "auto",
     ) -> None:
         super().__init__(dt, engine=engine)
+        require_count("neurons", neurons)
+        require_count("presentations", presentations)
+        haste = neurons / 400 * 60_000 / presentations
         self.input = Input(inputs, Poisson(max_rate=1000 / dt, total_rate=12_800.0))
         model = HomeostaticLIF(
-            tau=100.0, threshold=13.0, v_reset=5.0, refractory=5.0, theta_plus=neurons / 2500
+            tau=100.0, threshold=13.0, v_reset=5.0, refractory=5.0, theta_plus=0.16 * haste
         )
         self.exc = NeuronGroup(neurons, model)
         self.fc = Dense(self.input, self.exc, 0.3 * torch.rand(neurons, self.input.size))
         self.inhibition = WinnerTakeAll(self.exc, 120.0)
-        self.stdp = OnlineSTDP(
-            self.fc, a_post=5e-4 * neurons**0.5, a_pre=1e-4, w_min=0.0, w_max=1.0
-        )
+        self.stdp = OnlineSTDP(self.fc, a_post=1e-2 * haste**0.5, a_pre=1e-4, w_min=0.0, w_max=1.0)
         self.norm = L1Normalize(self.fc, target=0.1 * self.input.size)
         self.readout = Readout(self.exc, "sum")
         self.norm.normalize()
