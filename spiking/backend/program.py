@@ -89,11 +89,14 @@ class Program:
         # What must be worked out again after a periodic function has changed a tensor.
         changing = {name for each in graph.periodic for name in each.variables}
         leaves = [node for node in self._computed if node.op is TENSOR]
-        self._overwritten = {node for node in leaves if node.options.get("name") in changing}
+        overwritten = {node for node in leaves if node.options.get("name") in changing}
         self._stale: dict[Node, None] = {}
         for node in self._computed:
-            if node in self._overwritten or any(x in self._stale for x in node.inputs):
+            if node in overwritten or any(x in self._stale for x in node.inputs):
                 self._stale[node] = None
+        # Autograd must not be left holding a tensor that is about to be changed in place. A learned
+        # one is safe: only its carry's part sees it, and every kind of part works on a copy.
+        self._to_clone = {node for node in overwritten if node.options["name"] not in graph.carries}
 
     def run(
         self, feeds: Mapping[str, Feed], start: Mapping[str, Tensor], step: int, span: Span
@@ -112,17 +115,12 @@ class Program:
         pieces: dict[Node, list[Tensor]] = {node: [] for node in self._recorded.values()}
         done = 0
         while done < span.steps:
-            chunk = range(
-                done,
-                done
-                + self._chunk_length(step + done, span.steps - done, span.batch, statics, carried),
-            )
+            count = self._chunk_length(step + done, span.steps - done, span.batch, statics, carried)
+            chunk = range(done, done + count)
             done = chunk.stop
-            values = self._run_chunk(
-                chunk, statics, feeds, carried, span._replace(steps=len(chunk))
-            )
+            values = self._run_chunk(chunk, statics, feeds, carried, span._replace(steps=count))
             for node, history in pieces.items():
-                history.append(_recording(node, values[node], len(chunk)))
+                history.append(_recording(node, values[node], count))
             last = done == span.steps
             due = [
                 p
@@ -161,14 +159,9 @@ class Program:
                 assert isinstance(value, Tensor)
             else:
                 value = evaluate(node, [statics[x] for x in node.inputs], span)
-            # Autograd must not be left holding a tensor that is about to be changed in place.
-            if node in self._overwritten and torch.is_grad_enabled() and not self._is_learned(node):
+            if node in self._to_clone and torch.is_grad_enabled():
                 value = value.clone()
             statics[node] = value
-
-    def _is_learned(self, tensor: Node) -> bool:
-        """If so, only the carry's own part sees it, and every kind of part works on a copy."""
-        return tensor.options["name"] in self.graph.carries
 
     def _chunk_length(
         self, step: int, remaining: int, batch: int, statics: Values, carried: Carried

@@ -91,10 +91,8 @@ def conv_pre(post: Tensor, x: Tensor, *, kernel_size: PerAxis, **options: Any) -
 def conv_pre_shape(post: Shape, x: Shape, *, kernel_size: PerAxis, **options: Any) -> Shape:
     window = per_axis("kernel_size", kernel_size, len(space_of(x)))
     shape = (sample_shape(post)[0], sample_shape(x)[0] // options.get("groups", 1), *window)
-    if conv_shape(x, shape, **options) != post:
-        raise GraphError(
-            f"this convolution takes {x} to {conv_shape(x, shape, **options)}, not {post}"
-        )
+    if (delivered := conv_shape(x, shape, **options)) != post:
+        raise GraphError(f"this convolution takes {x} to {delivered}, not {post}")
     return shape
 
 

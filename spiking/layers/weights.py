@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spiking.network.checks import as_tensor, require_number
+from spiking.network.checks import as_floating, require_number
 from spiking.network.connection import Connection
 
 
@@ -16,14 +16,13 @@ def as_parameter(
     """A parameter is shared as it is. A number fills the shape, and a tensor or array is copied."""
     if not isinstance(value, Tensor):
         require_number(name, value)
-    tensor = as_tensor(value)
-    shared = isinstance(tensor, nn.Parameter)
-    if tensor.ndim or shared:
+    if isinstance(value, nn.Parameter):
+        require_shape(connection, name, value, shape)
+        return value
+    tensor = as_floating(value)
+    if tensor.ndim:
         require_shape(connection, name, tensor, shape)
-    if isinstance(tensor, nn.Parameter):
-        return tensor
-    dtype = tensor.dtype if tensor.is_floating_point() else torch.get_default_dtype()
-    return nn.Parameter(tensor.new_empty(shape, dtype=dtype).copy_(tensor.detach()))
+    return nn.Parameter(tensor.new_empty(shape).copy_(tensor.detach()))
 
 
 def as_bias(connection: Connection, value: Any, weight: Tensor) -> nn.Parameter | None:

@@ -18,6 +18,12 @@ def as_tensor(value: Any) -> Tensor:
     return tensor.to(torch.get_default_dtype()) if tensor.is_floating_point() else tensor
 
 
+def as_floating(value: Any) -> Tensor:
+    """As `as_tensor`, with integers and bools in PyTorch's default dtype too."""
+    tensor = as_tensor(value)
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
 def _require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
     value = getattr(value, "initial", value)
     if not isinstance(value, numbers.Real):

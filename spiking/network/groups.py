@@ -5,14 +5,13 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from spiking.backend import BATCH, Backend
 from spiking.backend.program import Feed
 from spiking.backend.shapes import Shape, as_shape, sample_shape
 from spiking.network.assembly import Assembly
-from spiking.network.checks import as_tensor, require_count, require_duration
+from spiking.network.checks import as_floating, require_count, require_duration
 from spiking.network.immutable import Immutable
 
 
@@ -82,8 +81,7 @@ class Encoder(Immutable):
         """Encode outside a network, giving [steps, *x.shape]."""
         require_count("steps", steps)
         require_duration("dt", dt)
-        x = as_tensor(x)
-        x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+        x = as_floating(x)
         feed = self.feed(x, dt=dt, steps=steps, start=0)
         return feed(range(steps)) if callable(feed) else feed.expand(steps, *x.shape)
 

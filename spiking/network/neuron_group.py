@@ -13,7 +13,7 @@ from spiking.backend.description import UPDATED
 from spiking.backend.errors import suggest
 from spiking.backend.shapes import fits
 from spiking.backend.symbol import lift
-from spiking.network.checks import as_tensor, require_number
+from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
 from spiking.network.model import Learnable, NeuronModel
 from spiking.network.stepping import step_nodes
@@ -179,8 +179,7 @@ class NeuronGroup(Group):
         )
 
     def _real(self, name: str) -> Tensor:
-        value = as_tensor(getattr(self, name))
-        value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+        value = as_floating(getattr(self, name))
         return value.reshape(self._layout(name, value.shape))
 
     def _symbol(self, backend: Backend, name: str, variable: str = "") -> Symbol:
@@ -217,10 +216,8 @@ class NeuronGroup(Group):
             if name not in vars(self.model):
                 self._starts[name] = float(value)
             return
-        tensor = as_tensor(getattr(value, "initial", value))
+        tensor = as_floating(getattr(value, "initial", value))
         shape = self._layout(name, tensor.shape)
-        if not tensor.is_floating_point():
-            tensor = tensor.to(torch.get_default_dtype())
         if isinstance(value, Learnable):
             tensor = tensor.reshape(shape).expand(self.shape) if value.per_neuron else tensor
             tensor = nn.Parameter(tensor.detach().clone(memory_format=torch.contiguous_format))

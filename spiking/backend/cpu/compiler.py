@@ -11,6 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import torch
+
 _LIBRARY = ("sizes", "vector", "memory", "routines", "matrix_kernels")
 _lock = threading.Lock()
 _compiled: dict[str, Any] = {}
@@ -40,9 +42,9 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "spiking"
 
 
-def compile_kernel(body: str, real: str) -> Any:
-    """The Numba C function `kernel(args)` with the given body, for "float32" or "float64"."""
-    source = _MODULE.format(body=body, real=real)
+def compile_kernel(body: str, dtype: torch.dtype) -> Any:
+    """The Numba C function `kernel(args)` with the given body, for float32 or float64."""
+    source = _MODULE.format(body=body, real=str(dtype).removeprefix("torch."))
     with _lock:
         if source not in _compiled:
             _compiled[source] = _load(source)

@@ -38,7 +38,7 @@ class Kernel:
         numbers = [node.options["value"] for node in source.numbers]
         self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
         self._multiplies = any(node.op.form is Form.PRODUCT for node in part.nodes)
-        self._function = compile_kernel(generator.text, str(dtype).removeprefix("torch."))
+        self._function = compile_kernel(generator.text, dtype)
 
     def __call__(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span

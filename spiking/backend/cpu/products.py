@@ -37,7 +37,7 @@ class Events(NamedTuple):
 
 @functools.cache
 def _kernel(name: str, dtype: torch.dtype) -> Any:
-    return compile_kernel(f"    {name}_kernel(args, real)", str(dtype).removeprefix("torch."))
+    return compile_kernel(f"    {name}_kernel(args, real)", dtype)
 
 
 def _run(name: str, dtype: torch.dtype, threads: int, *arguments: int | Tensor) -> None:
