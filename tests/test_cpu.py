@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spiking as sp
-from spiking.backend.cpu import compiler, products, threads, workspace
+from spiking.backend.cpu import compiler, products, threads, windows, workspace
+from spiking.backend.operations import OPERATIONS
 
 SIZES = st.sampled_from([1, 2, 15, 16, 17, 63, 64, 65, 130, 300, 1100])
 DENSITIES = st.sampled_from([0, 0.02, 0.3, 1])
@@ -124,3 +125,53 @@ def test_the_cache_serves_other_processes_and_survives_damage(tmp_path):
 def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):
     (tmp_path / "file").touch()
     assert cache_hits(tmp_path / "file" / "cache") == [0]
+
+
+def _same_as_pytorch(fast, plain, *tensors, **options):
+    found = []
+    for function in (fast, plain):
+        inputs = [x.detach().requires_grad_() for x in tensors]
+        y = function(*inputs, **options)
+        found.append([y, *gradients([y], inputs)])
+    close(*found)
+    return found[0][0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "kernel", "options"),
+    [
+        ((3, 40), (9, 3, 4), {"stride": 3, "padding": 2}),
+        ((1, 9, 11), (19, 1, 3, 3), {"padding": "same", "dilation": 2}),
+        ((5, 9, 8), (8, 5, 2, 3), {"stride": (2, 1), "padding": (0, 2)}),
+        ((2, 4, 5, 6), (12, 2, 2, 3, 1), {"padding": "valid"}),
+    ],
+)
+def test_event_driven_convolution(monkeypatch, shape, kernel, options):
+    monkeypatch.setattr(windows, "_SMALLEST", 0)
+    x, weight = spikes(51, *shape, rate=0.1) * torch.randn(51, *shape), torch.randn(kernel).double()
+    y = _same_as_pytorch(windows.conv, OPERATIONS["conv"].torch, x, weight, **options)
+    assert type(y.grad_fn).__name__ == "_ConvBackward"
+    weight[0] = torch.inf
+    assert windows.conv(x * 0, weight, **options)[:, 0].isnan().any()
+
+
+@pytest.mark.parametrize("operation", ["max", "min", "mean", "sum"])
+@pytest.mark.parametrize("options", [{}, {"stride": 1, "padding": 1}, {"dilation": 2}])
+def test_pooling_kernel_breaks_ties_as_pytorch_does(monkeypatch, operation, options):
+    monkeypatch.setattr(windows, "_SMALLEST", 0)
+    x = spikes(51, 7, 9, 11).movedim(-1, 1)
+    x[0, 0, 0, 0] = torch.nan
+    options = {"kernel_size": (2, 3), "operation": operation, **options}
+    _same_as_pytorch(windows.pool, OPERATIONS["pool"].torch, x, **options)
+
+
+@pytest.mark.parametrize("encoder", [None, sp.Constant()])
+def test_channels_stay_last_between_kernels_but_results_are_contiguous(monkeypatch, encoder):
+    monkeypatch.setattr(windows, "_SMALLEST", 0)
+    model = sp.LIF(tau=sp.Learnable(torch.rand(8) + 5), threshold=0.2 + torch.rand(8, 6, 4) / 4)
+    layers = torch.nn.Conv2d(2, 8, 3, padding=1), model, torch.nn.MaxPool2d(2)
+    net = sp.Sequential(sp.Input((2, 6, 4), encoder), *layers, readout="sum").double()
+    x = spikes(5, 3, 2, 6, 4, rate=0.2)[0 if encoder else ...]
+    found = agree(net, x, steps=5, record="2.v", state=net.run(x, steps=5).state.detach())
+    assert found["output "].sum() > 0
+    assert all(x.is_contiguous() for name, x in found.items() if "gradient" not in name)

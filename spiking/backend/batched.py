@@ -1,17 +1,17 @@
 """Running what is on no cycle: one call for all steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from spiking.backend.graph import Form, Node
-from spiking.backend.operations import OPERATIONS
+from spiking.backend.graph import Form, Node, Operation
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Values, evaluate
 from spiking.backend.shapes import per_sample
 
-Linear = Callable[[Tensor, Tensor], Tensor]
+#: Faster functions that stand in for the PyTorch forms of some operations.
+Shortcuts = Mapping[Operation, Callable[..., Tensor]]
 
 
 def can_batch(node: Node) -> bool:
@@ -28,10 +28,10 @@ def can_batch(node: Node) -> bool:
 
 @dataclass(frozen=True)
 class Batched:
-    """Runs each node of a part once, on all steps. `linear` replaces PyTorch's x·wᵀ."""
+    """Runs each node of a part once, on all steps."""
 
     part: Part
-    linear: Linear | None = None
+    shortcuts: Shortcuts
 
     def run(self, values: Values, carried: Carried, span: Span) -> None:
         """Add the part's outputs, [steps, ...], to `values`."""
@@ -44,8 +44,9 @@ class Batched:
         if node.op.form is Form.ELEMENTWISE:
             return evaluate(node, inputs, span)
         x, *others = inputs
-        if self.linear and node.op.form is Form.PRODUCT:
-            weight = others[0] if node.op is OPERATIONS["mat_mult_weight"] else others[0].T
-            return self.linear(x, weight)
-        result = evaluate(node, [x.flatten(0, 1), *others], span)
+        shortcut = self.shortcuts.get(node.op)
+        if shortcut and node.op.form is Form.PRODUCT:
+            return shortcut(x, *others)
+        folded = [x.flatten(0, 1), *others]
+        result = evaluate(node, folded, span, shortcut)
         return result.unflatten(0, (span.steps, span.batch))

@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from spiking.backend.batched import Batched
-from spiking.backend.cpu import products
+from spiking.backend.batched import Batched, Shortcuts
+from spiking.backend.cpu import products, windows
 from spiking.backend.cpu.fused import Fused
 from spiking.backend.errors import FusionError
-from spiking.backend.graph import Graph, Node, Periodic, ordered
-from spiking.backend.operations import INPUT, MODULE, NUMBER, TENSOR
+from spiking.backend.graph import Form, Graph, Node, Periodic, ordered
+from spiking.backend.operations import INPUT, MODULE, NUMBER, OPERATIONS, TENSOR
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.schedule import Mode, Scheduled, schedule
@@ -59,6 +59,8 @@ class Program:
         wanted = dict.fromkeys(self._recorded.values())
         scheduled = schedule(graph, wanted, fuse=engine != "reference")
         self.stages = [_stage(each, engine, dtype, device) for each in scheduled]
+        shortcuts = _shortcuts(engine, dtype, device).items()
+        self._shortcuts = {op: each for op, each in shortcuts if op.form is Form.LIBRARY}
 
         parts = [stage.part for stage in self.stages]
         self._carries = [carry for part in parts for carry in part.carries]
@@ -140,6 +142,7 @@ class Program:
         }
         for carry in self._learned:
             del carried[carry.name]
+        carried = {name: x.contiguous() for name, x in carried.items()}
         return Outcome({name: whole[node] for name, node in self._recorded.items()}, carried)
 
     def _numbers_for(self, span: Span) -> Values:
@@ -158,7 +161,8 @@ class Program:
                 value = feeds[node.options["name"]]
                 assert isinstance(value, Tensor)
             else:
-                value = evaluate(node, [statics[x] for x in node.inputs], span)
+                inputs = [statics[x] for x in node.inputs]
+                value = evaluate(node, inputs, span, self._shortcuts.get(node.op))
             if node in self._to_clone and torch.is_grad_enabled():
                 value = value.clone()
             statics[node] = value
@@ -201,8 +205,20 @@ class Program:
 def _recording(node: Node, value: Tensor, steps: int) -> Tensor:
     """A chunk of a recorded value, which shares no memory with an input or a parameter."""
     if not node.varying:
-        return value.expand(steps, *value.shape).clone()
-    return value.clone() if node.op is INPUT else value
+        value = value.expand(steps, *value.shape)
+    fresh = node.varying and node.op is not INPUT
+    return value.contiguous() if fresh else value.clone(memory_format=torch.contiguous_format)
+
+
+def _shortcuts(engine: str, dtype: torch.dtype, device: torch.device) -> Shortcuts:
+    if engine == "reference" or device.type != "cpu" or dtype not in products.DTYPES:
+        return {}
+    return {
+        OPERATIONS["mat_mult_weight"]: products.linear,
+        OPERATIONS["mat_mult"]: lambda x, weight: products.linear(x, weight.T),
+        OPERATIONS["conv"]: windows.conv,
+        OPERATIONS["pool"]: windows.pool,
+    }
 
 
 def _stage(scheduled: Scheduled, engine: str, dtype: torch.dtype, device: torch.device) -> Stage:
@@ -213,7 +229,7 @@ def _stage(scheduled: Scheduled, engine: str, dtype: torch.dtype, device: torch.
     elif dtype not in products.DTYPES:
         lacking = f"there are no kernels for {dtype}"
     if mode is Mode.BATCHED:
-        return Batched(part, None if lacking or engine == "reference" else products.linear)
+        return Batched(part, _shortcuts(engine, dtype, device))
     if mode is Mode.KERNEL and not lacking:
         return Fused(part, dtype, strict=engine == "fused")
     if engine == "fused":

@@ -1,7 +1,7 @@
 """The reference engine: the meaning of a graph, in plain PyTorch, one step after another."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,7 +27,9 @@ class Span(NamedTuple):
     device: torch.device
 
 
-def evaluate(node: Node, inputs: Sequence[Any], span: Span) -> Any:
+def evaluate(
+    node: Node, inputs: Sequence[Any], span: Span, shortcut: Callable[..., Tensor] | None = None
+) -> Any:
     """The value of a node from those of its inputs, in the dtype of the run."""
     if node.op is NUMBER:
         shape = concrete(node.shape, span.batch)
@@ -35,7 +37,7 @@ def evaluate(node: Node, inputs: Sequence[Any], span: Span) -> Any:
         return value.expand(shape) if shape else value
     if node.op is TENSOR:
         return _fetched(node, span)
-    result = node.op.torch(*inputs, **node.options)
+    result = (shortcut or node.op.torch)(*inputs, **node.options)
     if node.op is CALL:
         return result
     if node.op is ITEM:
@@ -80,7 +82,7 @@ class Stepped:
     def run(self, values: Values, carried: Carried, span: Span) -> None:
         """Add the part's outputs, [steps, ...], to `values`, and advance `carried`."""
         part = self.part
-        sequences = {node: values[node].unbind(0) for node in part.sequences}
+        sequences = {node: values[node].contiguous().unbind(0) for node in part.sequences}
         queues = {
             c.name: deque(carried[c.name].unbind(0) if c.delay > 1 else [carried[c.name].clone()])
             for c in part.carries

@@ -82,6 +82,8 @@ def conv_pre(post: Tensor, x: Tensor, *, kernel_size: PerAxis, **options: Any) -
     shape = conv_pre_shape(
         (BATCH, *post.shape[1:]), (BATCH, *x.shape[1:]), kernel_size=kernel_size, **options
     )
+    if x.ndim <= 5 and not isinstance(options.get("padding"), str):
+        return getattr(torch.nn.grad, f"conv{x.ndim - 2}d_weight")(x, shape, post, **options)
     _, transpose = torch.func.vjp(
         lambda w: conv(x, w, **options), x.new_zeros(sample_shape(shape))
     )[:2]

@@ -11,6 +11,7 @@ from spiking.network.connection import Connection
 from spiking.network.groups import Group
 
 _DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
+_NORMS = (nn.BatchNorm2d, nn.BatchNorm3d)
 
 
 class ModuleConnection(Connection):
@@ -72,9 +73,11 @@ def apply_module(
 ) -> Symbol:
     """The node that applies the module (through `call`, if given), with a check of its result."""
     post = connection.post_assembly
+    # Channels may be last in memory, which suits batch norm, but not a module that calls `view`.
+    layout = torch.preserve_format if type(module) in _NORMS else torch.contiguous_format
 
     def function(x: Tensor) -> Tensor:
-        y = (call or module)(x.clone())  # The module may work in place.
+        y = (call or module)(x.clone(memory_format=layout))  # The module may work in place.
         if (
             not isinstance(y, Tensor)
             or y.shape[:1] != x.shape[:1]

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-_LIBRARY = ("sizes", "vector", "memory", "routines", "matrix_kernels")
+_LIBRARY = ("sizes", "vector", "memory", "routines", "matrix_kernels", "window_kernels")
 _lock = threading.Lock()
 _compiled: dict[str, Any] = {}
 
@@ -26,6 +26,7 @@ from spiking.backend.cpu.matrix_kernels import *
 from spiking.backend.cpu.memory import *
 from spiking.backend.cpu.routines import *
 from spiking.backend.cpu.vector import *
+from spiking.backend.cpu.window_kernels import *
 
 
 def kernel(args):

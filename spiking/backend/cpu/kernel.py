@@ -9,14 +9,14 @@ from torch import Tensor
 from spiking.backend.cpu import workspace
 from spiking.backend.cpu.compiler import compile_kernel
 from spiking.backend.cpu.generator import Generator
-from spiking.backend.cpu.products import copy_into, transpose
+from spiking.backend.cpu.products import copy_into
 from spiking.backend.cpu.sizes import TOGETHER, VECTOR_BYTES
 from spiking.backend.cpu.source import Buffer, Role
 from spiking.backend.cpu.threads import launch, thread_count
 from spiking.backend.graph import Carry, Form, Node
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Values, evaluate
-from spiking.backend.shapes import concrete, per_sample, sample_size
+from spiking.backend.shapes import concrete, per_sample, sample_shape, sample_size
 from spiking.backend.sweeps import StepPlan
 
 #: The elements that one task advances through time; their state stays in the L1 cache.
@@ -38,13 +38,16 @@ class Kernel:
         numbers = [node.options["value"] for node in source.numbers]
         self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
         self._multiplies = any(node.op.form is Form.PRODUCT for node in part.nodes)
+        shapes = {sample_shape(node.shape) for node in (*part.nodes, *part.sequences)}
+        self._frame = shapes.pop() if plan.elementwise and len(shapes) == 1 else ()
         self._function = compile_kernel(generator.text, dtype)
 
     def __call__(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
     ) -> tuple[Values, Carried]:
         """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
-        bound = {buffer: self._bind(buffer, values, carried, span) for buffer in self._buffers}
+        axis = self._channel_axis(values)
+        bound = {x: self._bind(x, values, carried, span, _moved(x, axis)) for x in self._buffers}
         threads = thread_count(span.steps * span.batch * self._width) if self._parallel else 1
         header = [span.steps, span.batch, *self._tile(span.batch, threads), *self._sizes]
         _arena, scratch = self._scratch_space(span)
@@ -52,13 +55,24 @@ class Kernel:
 
         outputs, finals = {}, {}
         for buffer, tensor in bound.items():
+            moved = _moved(buffer, axis)
             if buffer.role is Role.OUTPUT and isinstance(buffer.of, Node):
-                outputs[buffer.of] = transpose(tensor) if buffer.transposed else tensor
+                outputs[buffer.of] = tensor.movedim(-1, moved) if moved else tensor
             elif isinstance(buffer.of, Carry):
                 if buffer.of.delay > 1 and not self.part.backwards:
                     tensor = tensor.roll(-span.steps, 0)
-                finals[buffer.of.name] = tensor.mT if buffer.transposed else tensor
+                finals[buffer.of.name] = tensor.movedim(-1, moved) if moved else tensor
         return outputs, finals
+
+    def _channel_axis(self, values: Mapping[Node, Tensor]) -> int:
+        """An elementwise loop follows an input that has its channels last in memory; else 0."""
+        axis = -len(self._frame)
+        for node in (*self.part.sequences, *self.part.statics) if axis < -1 else ():
+            if per_sample(node.shape) and node.shape[1:] == self._frame and node in values:
+                x = values[node]
+                if not x.is_contiguous() and x.movedim(axis, -1).is_contiguous():
+                    return axis
+        return 0
 
     def _tile(self, batch: int, threads: int) -> tuple[int, int]:
         """The samples and lanes of one task."""
@@ -90,32 +104,48 @@ class Kernel:
         values: Mapping[Node, Tensor],
         carried: Mapping[str, Tensor],
         span: Span,
+        moved: int,
     ) -> Tensor:
         """A tensor that is contiguous, except that a sequence may repeat one step."""
         source, shape = buffer.of, concrete(buffer.shape, span.batch)
-        stored = (*shape[:-2], shape[-1], shape[-2]) if buffer.transposed else shape
         if source is None:
             return self._numbers
-        if isinstance(source, Carry):
-            return self._state(source, carried.get(source.name), stored, buffer.transposed, span)
+        if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
+            shape = (span.steps, *shape)
+        elif isinstance(source, Carry) and source.delay > 1:
+            shape = (source.delay, *shape)
+        stored = (*shape[:moved], *shape[moved + 1 :], shape[moved]) if moved else shape
         if buffer.role is Role.OUTPUT:
-            return workspace.empty((span.steps, *stored), span.dtype)
+            return workspace.empty(stored, span.dtype)
+        if isinstance(source, Carry):
+            return self._state(source, carried.get(source.name), stored, moved, span)
         given = values[source] if source in values else evaluate(source, (), span)
-        shape = (span.steps, *shape) if buffer.role is Role.SEQUENCE else shape
         given = given if given.shape == shape else given.expand(shape)
-        if buffer.transposed:
-            return transpose(given)
+        given = given.movedim(moved, -1) if moved else given
         if buffer.role is Role.SEQUENCE and given.stride(0) == 0:
-            return workspace.contiguous(given[0]).expand(shape)
-        return workspace.contiguous(given)
+            return _packed(given[0]).expand(stored)
+        return _packed(given)
 
     def _state(
-        self, carry: Carry, start: Tensor | None, shape: tuple[int, ...], swap: bool, span: Span
+        self, carry: Carry, start: Tensor | None, shape: tuple[int, ...], moved: int, span: Span
     ) -> Tensor:
         """A copy for the kernel to change. In a ring, step t has the slot t modulo the delay."""
-        shape = (carry.delay, *shape) if carry.delay > 1 else shape
         if start is None:
             return workspace.empty(shape, span.dtype).zero_()
         if carry.delay > 1 and self.part.backwards:
             start = start.roll(span.steps, 0)
-        return copy_into(workspace.empty(shape, span.dtype), start.mT if swap else start)
+        start = start.movedim(moved, -1) if moved else start
+        return copy_into(workspace.empty(shape, span.dtype), start)
+
+
+def _moved(buffer: Buffer, channel_axis: int) -> int:
+    """The axis of a value that its buffer holds last, or 0 if it keeps their order."""
+    if buffer.transposed:
+        return -2
+    return channel_axis if channel_axis and sample_size(buffer.shape) > 1 else 0
+
+
+def _packed(x: Tensor) -> Tensor:
+    if x.is_contiguous() and not x.is_neg():
+        return x
+    return copy_into(workspace.empty(x.shape, x.dtype), x.detach())

@@ -8,7 +8,6 @@ steps have in common, which are summed once, and then one list for the rest of e
 and slowly changing inputs have many common events.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,9 +15,8 @@ import torch
 from torch import Tensor
 
 from spiking.backend.cpu import workspace
-from spiking.backend.cpu.compiler import compile_kernel
 from spiking.backend.cpu.sizes import BLOCK_BYTES, BUNDLE
-from spiking.backend.cpu.threads import launch, thread_count
+from spiking.backend.cpu.threads import run_kernel, thread_count
 
 #: Those for which there are kernels.
 DTYPES = (torch.float32, torch.float64)
@@ -35,19 +33,10 @@ class Events(NamedTuple):
     values: Tensor
 
 
-@functools.cache
-def _kernel(name: str, dtype: torch.dtype) -> Any:
-    return compile_kernel(f"    {name}_kernel(args, real)", dtype)
-
-
-def _run(name: str, dtype: torch.dtype, threads: int, *arguments: int | Tensor) -> None:
-    launch(_kernel(name, dtype), arguments, threads)
-
-
 def _transpose_bands(x: Tensor, height: int, out: Tensor) -> Tensor:
     count, columns, x = x.numel(), x.shape[-1], workspace.contiguous(x)
     threads = thread_count(count // 32)  # A matrix that fits one core's cache is better left there.
-    _run("transpose", x.dtype, threads, count // columns, columns, height, out, x)
+    run_kernel("transpose", x.dtype, threads, count // columns, columns, height, out, x)
     return out
 
 
@@ -89,7 +78,7 @@ def find_events(x: Tensor, outputs: int) -> Events | None:
     )
     masks, failed = workspace.empty((tasks, size), torch.int64), x.new_zeros(1, dtype=torch.int64)
     sizes, x = (steps, batch, size, bundles), workspace.contiguous(x)
-    _run("list", x.dtype, threads, *sizes, share, room, allowance, x, masks, failed, *lists)
+    run_kernel("list", x.dtype, threads, *sizes, share, room, allowance, x, masks, failed, *lists)
     return None if failed else Events(sizes, *lists)
 
 
@@ -101,7 +90,9 @@ def _multiply(events: Events, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
     out = workspace.empty(shape, weight.dtype)
     threads = thread_count(out.numel())
     share = math.ceil(events.sizes[-1] / threads)
-    _run("multiply", out.dtype, threads, *events.sizes, columns, share, *events[1:], panels, out)
+    run_kernel(
+        "multiply", out.dtype, threads, *events.sizes, columns, share, *events[1:], panels, out
+    )
     return out
 
 
@@ -113,7 +104,7 @@ def _weight_gradient(events: Events, gradient: Tensor) -> Tensor:
     share = math.ceil(count * bundles / threads)
     panels, spare = (workspace.empty((n, size, width), dtype) for n in (count, threads))
     tensors = *events[1:], workspace.contiguous(gradient), panels, spare
-    _run("gradient", dtype, threads, *events.sizes, columns, share, *tensors)
+    run_kernel("gradient", dtype, threads, *events.sizes, columns, share, *tensors)
     for task, first in enumerate(range(0, count * bundles, share)):
         if first % bundles:
             panels[first // bundles] += spare[task]
@@ -136,7 +127,7 @@ def outer_sum(a: Tensor, x: Tensor) -> Tensor:
     return _weight_gradient(events, a) if events else _dense_outer(a, x)
 
 
-def _is_finite(x: Tensor) -> bool:
+def is_finite(x: Tensor) -> bool:
     """Skipping a zero is only right if the weight that it would meet is finite."""
     return math.isfinite(x.detach().sum())
 
@@ -146,7 +137,7 @@ class _Linear(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
         events, shape = find_events(x, len(weight)), (*x.shape[:-1], len(weight))
         needed: tuple[Tensor, ...]
-        if events and _is_finite(weight):
+        if events and is_finite(weight):
             out, needed, ctx.sizes = _multiply(events, weight, shape), events[1:], events.sizes
         else:
             out, needed, ctx.sizes = _dense(x.flatten(0, -2), weight.T, shape), (x,), None

@@ -16,6 +16,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.backend.cpu.compiler import compile_kernel
+
 #: Below this many elements of work, waking other threads costs more than it saves.
 _GRAIN = 1 << 15
 _first_process = os.getpid()
@@ -50,6 +52,16 @@ def launch(kernel: Any, arguments: Sequence[int | Tensor], threads: int) -> None
             for _ in range(threads - 1):
                 pool.submit(call, address)
             call(address)
+
+
+def run_kernel(name: str, dtype: torch.dtype, threads: int, *arguments: int | Tensor) -> None:
+    """Launch the library's `<name>_kernel`."""
+    launch(_library_kernel(name, dtype), arguments, threads)
+
+
+@functools.cache
+def _library_kernel(name: str, dtype: torch.dtype) -> Any:
+    return compile_kernel(f"    {name}_kernel(args, real)", dtype)
 
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
