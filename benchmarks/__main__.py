@@ -10,7 +10,7 @@ import spiking as sp
 from benchmarks import ours, peers, stdp
 from benchmarks.harness import Job, measure, table
 
-WORKLOADS = ("mlp", "long", "custom", "recurrent", "stdp")
+WORKLOADS = ("mlp", "long", "custom", "recurrent", "conv", "stdp")
 
 
 def contenders(name: str, data: str, compiled: bool) -> dict[str, partial[Job]]:

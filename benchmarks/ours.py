@@ -35,9 +35,15 @@ def job(name: str, data: str, model: sp.NeuronModel = LIF) -> Job:
     """One forward and backward pass."""
     task = problem(name, data)
     net = sp.Network(engine="fused")
-    net.input = last = sp.Input(task.x.shape[-1])
+    net.input = last = sp.Input(task.x.shape[2:])
     net.layers = torch.nn.ModuleList()
     for k, weight in enumerate(task.weights):
+        if weight.ndim == 4:
+            group = sp.NeuronGroup((len(weight), *last.shape[1:]), model)
+            net.layers.extend([group, sp.Conv(last, group, 3, padding=1, weight=weight)])
+            last = sp.NeuronGroup((len(weight), *(n // 2 for n in last.shape[1:])), sp.Rate())
+            net.layers.extend([last, sp.Pool(group, last, 2)])
+            continue
         group = sp.NeuronGroup(len(weight), model)
         net.layers.extend([group, sp.Dense(last, group, weight)])
         if k == 0 and task.recurrent is not None:

@@ -9,14 +9,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
+from torch.nn.functional import conv2d, linear, max_pool2d
 
 from benchmarks.harness import Job
 from benchmarks.problems import DECAY, THRESHOLD, problem
 
 #: From currents [time, batch, n] and voltages, to spikes and voltages.
 Neurons = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-_BLOCKS = {"mlp": 30, "long": 25, "recurrent": 25}
+_BLOCKS = {"mlp": 30, "long": 25, "recurrent": 25, "conv": 10}
 
 
 def _spikingjelly(multi_step: bool) -> Neurons:
@@ -86,6 +86,18 @@ def _block(library: str, recurrent: bool) -> Callable[..., tuple[Tensor, Tensor,
     return steps
 
 
+def _currents(x: Tensor, weight: Tensor) -> Tensor:
+    """For all steps at once. Frames are [height, width, channels], as that is the fastest."""
+    if x.ndim == 3:
+        return linear(x, weight)
+    frames = x.flatten(0, 1).permute(0, 3, 1, 2)
+    frames = max_pool2d(frames, 2) if frames.shape[1] > 1 else frames
+    if weight.ndim == 2:
+        return linear(frames.flatten(1), weight).unflatten(0, x.shape[:2])
+    y = conv2d(frames, weight.to(memory_format=torch.channels_last), padding=1)
+    return y.permute(0, 2, 3, 1).unflatten(0, x.shape[:2])
+
+
 def torch_job(name: str, data: str, library: str, *, compiled: bool) -> Job:
     """One forward and backward pass in SpikingJelly, snnTorch or Norse."""
     task = problem(name, data)
@@ -101,9 +113,9 @@ def torch_job(name: str, data: str, library: str, *, compiled: bool) -> Job:
         return weight / (1 - DECAY) if library == "Norse" and weight is not None else weight
 
     def run() -> dict[str, Tensor]:
-        pieces = [task.x]
+        pieces = [task.x.movedim(2, -1)]
         for block, weight, loop in zip(blocks, task.weights, map(scaled, loops), strict=True):
-            x = linear(torch.cat(pieces) if len(pieces) > 1 else pieces[0], scaled(weight))
+            x = _currents(torch.cat(pieces) if len(pieces) > 1 else pieces[0], scaled(weight))
             v, last, pieces = x.new_zeros(x.shape[1:]), x.new_zeros(x.shape[1:]), []
             for currents in x.split(length) if length < len(x) else [x]:
                 spikes, v, last = block(currents, v, last, loop)
@@ -119,7 +131,7 @@ def jax_job(name: str, data: str) -> Job:
     import jax.numpy as jnp
 
     task = problem(name, data)
-    x, target = jnp.asarray(task.x.numpy()), jnp.asarray(task.target.numpy())
+    x, target = jnp.asarray(task.x.movedim(2, -1).numpy()), jnp.asarray(task.target.numpy())
     parameters = [jnp.asarray(each.detach().numpy()) for each in task.parameters]
 
     @jax.custom_jvp
@@ -137,9 +149,22 @@ def jax_job(name: str, data: str) -> Job:
 
         return jax.lax.scan(step, (jnp.zeros_like(currents[0]),) * 2, currents)[1]
 
+    def currents(x: Any, weight: Any) -> Any:
+        if x.ndim == 3:
+            return x @ weight.T
+        frames, window = x.reshape(-1, *x.shape[2:]), (1, 2, 2, 1)
+        if frames.shape[-1] > 1:
+            frames = jax.lax.reduce_window(frames, -jnp.inf, jax.lax.max, window, window, "VALID")
+        if weight.ndim == 2:
+            return frames.transpose(0, 3, 1, 2).reshape(*x.shape[:2], -1) @ weight.T
+        y = jax.lax.conv_general_dilated(
+            frames, weight, (1, 1), "SAME", dimension_numbers=("NHWC", "OIHW", "NHWC")
+        )
+        return y.reshape(*x.shape[:2], *y.shape[1:])
+
     def loss(parameters: Any, x: Any) -> Any:
         for k, weight in enumerate(parameters[: len(task.weights)]):
-            x = layer(x @ weight.T, None if k or task.recurrent is None else parameters[-1])
+            x = layer(currents(x, weight), None if k or task.recurrent is None else parameters[-1])
         return ((x.mean(0) - target) ** 2).mean(), x.mean(0)
 
     differentiate = jax.jit(jax.grad(loss, has_aux=True))

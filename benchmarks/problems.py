@@ -5,6 +5,7 @@ The surrogate is 1/(1 + |x|)², the one that all the libraries have. The loss is
 the last layer's mean rates.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,7 +19,10 @@ THRESHOLD = 1 + 2**-17
 
 @dataclass
 class Problem:
-    """Input spikes [time, batch, n], each layer's weight, and the first layer's recurrent one."""
+    """Input spikes [time, batch, ...], each layer's weight, and the first layer's recurrent one.
+
+    A weight with four axes is a padded convolution, whose spikes go through a 2×2 maximum.
+    """
 
     x: Tensor
     weights: list[Tensor]
@@ -40,6 +44,11 @@ def problem(name: str, data: str) -> Problem:
     torch.manual_seed(0)
     if name == "mlp":
         return _layers(torch.rand(30, 100, 784) < digits(data, 100), [784, 800, 10])
+    if name == "conv":
+        x = (torch.rand(10, 64, 784) < digits(data, 64)).unflatten(-1, (1, 28, 28))
+        shapes = [(16, 1, 3, 3), (32, 16, 3, 3), (10, 32 * 7 * 7)]
+        weights = [_weight(shape, 1.0) for shape in shapes]
+        return Problem(x.float(), weights, None, torch.rand(64, 10) * 0.2)
     if name == "recurrent":
         return _layers(torch.rand(250, 32, 700) < 0.04, [700, 256, 20], recurrent=True)
     return _layers(torch.rand(500, 16, 512) < 0.05, [512, 512])
@@ -52,13 +61,13 @@ def digits(data: str, count: int) -> Tensor:
     return MNIST(data).data[:count].flatten(1) / 255
 
 
-def _layers(x: Tensor, sizes: list[int], *, recurrent: bool = False) -> Problem:
-    def weight(pre: int, post: int, gain: float) -> Tensor:
-        # On a binary grid, sums of weights are exact in whatever order a library adds them.
-        return torch.nn.Parameter(
-            (torch.randn(post, pre) * gain / pre**0.5 * 2**16).round() / 2**16
-        )
+def _weight(shape: tuple[int, ...], gain: float) -> Tensor:
+    """On a binary grid, sums of weights are exact in whatever order a library adds them."""
+    values = torch.randn(shape) * gain / math.prod(shape[1:]) ** 0.5
+    return torch.nn.Parameter((values * 2**16).round() / 2**16)
 
-    weights = [weight(pre, post, 2.0) for pre, post in pairwise(sizes)]
-    loop = weight(sizes[1], sizes[1], 0.5) if recurrent else None
+
+def _layers(x: Tensor, sizes: list[int], *, recurrent: bool = False) -> Problem:
+    weights = [_weight((post, pre), 2.0) for pre, post in pairwise(sizes)]
+    loop = _weight((sizes[1], sizes[1]), 0.5) if recurrent else None
     return Problem(x.float(), weights, loop, torch.rand(x.shape[1], sizes[-1]) * 0.2)
