@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
+from torch.nn import functional, grad
 
 from spiking.backend.errors import GraphError
 from spiking.backend.shapes import BATCH, Shape, per_sample, sample_shape
@@ -83,7 +83,7 @@ def conv_pre(post: Tensor, x: Tensor, *, kernel_size: PerAxis, **options: Any) -
         (BATCH, *post.shape[1:]), (BATCH, *x.shape[1:]), kernel_size=kernel_size, **options
     )
     if x.ndim <= 5 and not isinstance(options.get("padding"), str):
-        return getattr(torch.nn.grad, f"conv{x.ndim - 2}d_weight")(x, shape, post, **options)
+        return getattr(grad, f"conv{x.ndim - 2}d_weight")(x, shape, post, **options)
     _, transpose = torch.func.vjp(
         lambda w: conv(x, w, **options), x.new_zeros(sample_shape(shape))
     )[:2]
