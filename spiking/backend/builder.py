@@ -21,6 +21,7 @@ from spiking.backend.graph import Node, Periodic, ordered
 from spiking.backend.operations import (
     CALL,
     INPUT,
+    INTERNAL,
     ITEM,
     MODULE,
     NUMBER,
@@ -29,8 +30,8 @@ from spiking.backend.operations import (
     STATE,
     TENSOR,
 )
-from spiking.backend.shapes import Batch, Shape, as_shape, broadcast, fits
-from spiking.backend.symbol import OWNER, Symbol, apply, leaf, lift, node_of
+from spiking.backend.shapes import BATCH, Batch, Shape, as_shape, broadcast, fits, sample_size
+from spiking.backend.symbol import OWNER, Symbol, apply, leaf, lift, node_of, number
 
 Operand = str | float | Tensor | Symbol
 
@@ -114,8 +115,9 @@ class Backend:
             if isinstance(operation, str) or len(operation) < 3:
                 raise GraphError("write it as [output, op, *inputs]")
             output, name, *inputs = operation
-            if not isinstance(name, str) or name not in OPERATIONS:
-                raise GraphError(f"there is no such operation; {suggest(str(name), OPERATIONS)}")
+            known = [each for each in OPERATIONS if each not in INTERNAL]
+            if name not in known or not isinstance(name, str):
+                raise GraphError(f"there is no such operation; {suggest(str(name), known)}")
             if len(inputs) != (count := _operand_count(name)):
                 raise GraphError(f"{name!r} takes {count} inputs, not {len(inputs)}")
             try:
@@ -200,6 +202,16 @@ class Backend:
 
     def _add_input(self, name: str, shape: Shape, *, constant: bool) -> None:
         self._write(name, leaf(INPUT, shape, varying=not constant, name=name))
+
+    def _add_window(self, name: str, x: Symbol, steps: int) -> Symbol:
+        """Keep the latest values of x, and return them with this step's."""
+        width = sample_size(x.shape)
+        shape = (BATCH, steps * width)
+        before = leaf(STATE, shape, varying=True, name=name, width=width)
+        self._declare(name, Declaration(before.node, number(0, shape).node, OWNER.get()))
+        after = before.apply("push", x.flatten(1), width=width)
+        self._write(name, after)
+        return after
 
     def _add_tensor(self, name: str, fetch: Callable[[], Tensor], mask: str | None = None) -> None:
         """Declare a parameter or buffer. If the graph writes it, it is learned."""

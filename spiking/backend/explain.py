@@ -71,9 +71,14 @@ def _kernel(part: Part) -> str:
     if plan.elementwise:
         return "one elementwise kernel that loops over time"
     notes = ["one kernel that loops over time"]
-    if any(node.op.form is Form.PRODUCT for node in part.nodes):
+    if any(node.op.form is Form.PRODUCT or node.op.name == "spread" for node in part.nodes):
         notes.append("products are event-driven")
-    matrices = [s for s in plan.sweeps if s.space.rows > 1 and not s.is_routine]
+    matrices = [
+        sweep
+        for sweep in plan.sweeps
+        if (sweep.space.rows > 1 and not sweep.is_routine)
+        or any(node.op.name in ("edge_pairs", "gather") for node in sweep.nodes)
+    ]
     if any(not sweep.sparse for sweep in matrices):
         notes.append("every synapse is visited in every step")
     elif matrices:

@@ -19,8 +19,9 @@ class Form(enum.Enum):
     VIEW = enum.auto()  #: The same elements in the same order.
     REDUCTION = enum.auto()
     PRODUCT = enum.auto()  #: Each sample's vector times one matrix.
-    OUTER = enum.auto()  #: Outer products, summed over the batch.
-    HISTORY = enum.auto()  #: Works on a window of past values, [BATCH, steps, size].
+    OUTER = enum.auto()  #: Products of pairs of neurons, summed over the batch.
+    HISTORY = enum.auto()  #: Works on the past values of each sample.
+    EDGES = enum.auto()  #: Follows a list of synapses, for each sample.
     LIBRARY = enum.auto()  #: A PyTorch function that treats the samples alike.
     PYTHON = enum.auto()  #: Must be called once a step.
 
@@ -38,6 +39,7 @@ class Operation:
             library or Python call, which autograd differentiates.
         shape: The shape of the result from those of the operands.
         identity: What a reduction starts from.
+        indices: It gives integers. All other values have the dtype of the run.
     """
 
     name: str
@@ -47,6 +49,7 @@ class Operation:
     form: Form = Form.ELEMENTWISE
     shape: Callable[..., Shape] = broadcast
     identity: float = 0.0
+    indices: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +70,11 @@ class Node:
 
     def __repr__(self) -> str:
         return f"<{self.op.name} {self.shape} of {self.owner!r}>"
+
+    @property
+    def is_window(self) -> bool:
+        """Whether it is a sliding window, as `edges` has them, before or after this step's push."""
+        return "width" in self.options and not self.op.indices
 
 
 @dataclass(frozen=True, eq=False)

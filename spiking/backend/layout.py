@@ -44,6 +44,7 @@ class Layout:
     def __init__(self, nodes: Collection[Node], carries: Iterable[Carry]) -> None:
         planes = {n: None for n in nodes if len(s := sample_shape(n.shape)) == 2 and min(s) > 1}
         edges = [(carry.read, carry.write) for carry in carries]
+        self._writes = dict(edges)
         edges += [(x, n) for n in planes if n.op.form in _KEEP_LAYOUT for x in n.inputs]
         alike = [
             (a, b)
@@ -70,6 +71,8 @@ class Layout:
             return f"{name!r} is on a cycle, and has no kernel form"
         if form is Form.LEAF:
             return ""
+        if name == "push" and self._writes.get(node.inputs[0]) is not node:
+            return "spikes in flight are changed on their way"
         if form is Form.REDUCTION and not self._reduces_simply(node):
             return f"{name!r} reduces only some axes of {node.inputs[0].shape}"
         if form is Form.PRODUCT and not (per_sample(node.shape) and len(node.shape) == 2):
@@ -86,7 +89,11 @@ class Layout:
         return node.shape[-1] == 1 if x in self.matrices else sample_size(node.shape) == 1
 
     def _can_read(self, node: Node, position: int) -> bool:
-        x = node.inputs[position]
+        x = origin = node.inputs[position]
+        while origin.op.form is Form.VIEW:
+            origin = origin.inputs[0]
+        if origin.is_window and (node.op.form is Form.PRODUCT or node.op.name == "mat_mult_pre"):
+            return False
         if node.op.form is Form.REDUCTION:
             return node not in self.matrices or x in self.matrices
         if node.op.form is Form.ELEMENTWISE:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.backend import nonlinear, windows
+from spiking.backend import edges, nonlinear, windows
 from spiking.backend.errors import GraphError
 from spiking.backend.graph import Form, Operation
 from spiking.backend.shapes import BATCH, Shape, concrete, per_sample, sample_shape, sample_size
@@ -265,9 +265,65 @@ _TABLE = [
         Form.HISTORY,
         _filter_shape,
     ),
+    # Lists of synapses: the product, each edge's product of its ends, and the value at one end.
+    Operation(
+        "spread",
+        edges.spread,
+        "spread",
+        lambda g, y, x, w, sources, targets, size: (
+            g.apply("spread", w, targets, sources, size=x.shape[1]),
+            g.apply("edge_pairs", x, sources, targets),
+            None,
+            None,
+        ),
+        Form.EDGES,
+        edges.spread_shape,
+    ),
+    Operation(
+        "edge_pairs",
+        lambda *operands: edges.pairs(*operands).detach(),
+        form=Form.OUTER,
+        shape=edges.pairs_shape,
+    ),
+    Operation(
+        "gather",
+        lambda x, index: x.detach().index_select(1, index),
+        "gather",
+        form=Form.EDGES,
+        shape=edges.gather_shape,
+    ),
+    # Sliding windows.
+    Operation(
+        "push",
+        edges.push,
+        "excerpt",
+        lambda g, y, window, x, width: (
+            g.apply("excerpt", start=-width, size=g.shape[1]),
+            g.apply("excerpt", start=g.shape[1] - width, size=width),
+        ),
+        Form.HISTORY,
+        lambda window, x, *, width: window,
+    ),
+    Operation(
+        "excerpt",
+        edges.excerpt,
+        "excerpt",
+        lambda g, y, x, start, size: (g.apply("excerpt", start=-start, size=x.shape[1]),),
+        Form.HISTORY,
+        lambda x, *, start, size: (BATCH, size),
+    ),
+    Operation(
+        "shift_index",
+        edges.shift_index,
+        form=Form.LIBRARY,
+        shape=lambda index, slots, *, width: index,
+        indices=True,
+    ),
 ]
 
 OPERATIONS = {op.name: op for op in _TABLE}
+#: Those that rely on how the package uses them, and so are not offered to `add_operation`.
+INTERNAL = ("spread", "edge_pairs", "gather", "push", "excerpt", "shift_index", "reduce_windows")
 
 
 def _outside(*inputs: Tensor, **options: Any) -> Tensor:
@@ -280,6 +336,10 @@ def _outside(*inputs: Tensor, **options: Any) -> Tensor:
 NUMBER = Operation("number", _outside, form=Form.LEAF)
 #: A parameter, buffer or constant, which `fetch()` returns at the start of each run.
 TENSOR = Operation("tensor", _outside, form=Form.LEAF)
+#: The same, for a tensor of integers.
+INDEX = Operation("index", _outside, form=Form.LEAF, indices=True)
+#: Random numbers, new for each step and sample: uniform from 0 to 1, or `normal`.
+NOISE = Operation("noise", _outside, form=Form.LEAF)
 #: The input `name` of a run.
 INPUT = Operation("input", _outside, form=Form.LEAF)
 #: The value of the variable `name` at the start of the step.

@@ -6,12 +6,13 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from spiking.backend import noise
 from spiking.backend.batched import Batched, Shortcuts
 from spiking.backend.cpu import products, windows
 from spiking.backend.cpu.fused import Fused
 from spiking.backend.errors import FusionError
 from spiking.backend.graph import Form, Graph, Node, Periodic, ordered
-from spiking.backend.operations import INPUT, MODULE, NUMBER, OPERATIONS, TENSOR
+from spiking.backend.operations import INPUT, MODULE, NOISE, NUMBER, OPERATIONS, TENSOR
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.schedule import Mode, Scheduled, schedule
@@ -76,9 +77,10 @@ class Program:
 
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
         self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
-        self._widest = max(
-            (sample_size(x.shape) for x in sequences if per_sample(x.shape)), default=1
-        )
+        self._noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
+        widths = [c.read.options["width"] for c in self._carries if c.read.is_window]
+        widths += (sample_size(x.shape) for x in sequences if per_sample(x.shape))
+        self._widest = max(widths, default=1)
         self._state_size = sum(
             sample_size(carry.read.shape) for carry in self._carries if carry not in self._learned
         )
@@ -182,7 +184,7 @@ class Program:
     def _run_chunk(
         self, chunk: range, statics: Values, feeds: Mapping[str, Feed], carried: Carried, span: Span
     ) -> Values:
-        values = dict(statics)
+        values = statics | noise.draw(self._noise, span) if self._noise else dict(statics)
         for name, feed in feeds.items():
             if callable(feed) and (node := self.graph.values[name]) in self._inputs:
                 values[node] = feed(chunk)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from spiking.backend.errors import GraphError
 from spiking.backend.graph import Node
-from spiking.backend.operations import CALL, ITEM, NUMBER, STATE, TENSOR
+from spiking.backend.operations import CALL, INDEX, ITEM, NUMBER, STATE, TENSOR
 from spiking.backend.part import Part
 from spiking.backend.shapes import concrete
 
@@ -35,10 +35,10 @@ def evaluate(
         shape = concrete(node.shape, span.batch)
         value = torch.full((), node.options["value"], dtype=span.dtype, device=span.device)
         return value.expand(shape) if shape else value
-    if node.op is TENSOR:
+    if node.op in (TENSOR, INDEX):
         return _fetched(node, span)
     result = (shortcut or node.op.torch)(*inputs, **node.options)
-    if node.op is CALL:
+    if node.op is CALL or node.op.indices:
         return result
     if node.op is ITEM:
         return _returned(node, result, span)
@@ -52,7 +52,7 @@ def _fetched(node: Node, span: Span) -> Tensor:
             f"{node.options.get('name', 'a tensor')} of {node.owner!r} has changed its shape from "
             f"{node.shape} to {tuple(tensor.shape)}; build a new network for new sizes"
         )
-    return tensor.to(span.device, span.dtype)
+    return tensor.to(span.device, None if node.op.indices else span.dtype)
 
 
 def _returned(node: Node, result: object, span: Span) -> Tensor:

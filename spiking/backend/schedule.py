@@ -10,7 +10,7 @@ from spiking.backend.batched import can_batch
 from spiking.backend.cycles import components, connected
 from spiking.backend.graph import Carry, Form, Graph, Node, ordered
 from spiking.backend.layout import Layout
-from spiking.backend.operations import CALL, INPUT, MODULE, STATE
+from spiking.backend.operations import CALL, INPUT, MODULE, NOISE, STATE
 from spiking.backend.part import Part
 from spiking.backend.shapes import per_sample
 
@@ -83,7 +83,7 @@ def _needed(graph: Graph, wanted: Collection[Node]) -> tuple[list[Node], list[Ca
         more = [graph.carries[node.options["name"]] for node in found if node.op is STATE]
         carries += more
         roots = [carry.write for carry in more]
-    return [node for node in nodes if node.varying and node.op is not INPUT], carries
+    return [node for node in nodes if node.varying and node.op not in (INPUT, NOISE)], carries
 
 
 def _sources(nodes: list[Node], carries: list[Carry], layout: Layout) -> dict[Node, list[Node]]:

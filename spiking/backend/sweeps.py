@@ -11,7 +11,7 @@ from spiking.backend.part import Part
 
 _COPY = Operation("copy", lambda x: x, "{0}")
 _IN_REGISTERS = (Form.ELEMENTWISE, Form.OUTER)
-_ROUTINES = (Form.PRODUCT, Form.HISTORY)
+_ROUTINES = (Form.PRODUCT, Form.HISTORY, Form.EDGES)
 
 
 @dataclass(eq=False)
@@ -20,7 +20,7 @@ class Sweep:
 
     Attributes:
         stores: Where values go: to an output, a carry, or (for None) the value's scratch space.
-        sparse: It changes a matrix only where an outer product is not zero.
+        sparse: It changes weights only where an outer product is not zero.
         clamps: It is sparse only after the first step, which may find weights out of bounds.
     """
 
@@ -41,6 +41,8 @@ class StepPlan:
     Attributes:
         parallel: Samples do not affect each other, so that threads can share them out.
         elementwise: Nor do neurons.
+        tapes: The windows that slide here, with their carries. Each moves along one array with
+            all its values, so that a step stores only the newest.
     """
 
     def __init__(self, part: Part) -> None:
@@ -52,9 +54,11 @@ class StepPlan:
             for node in part.nodes
             if node.op.form not in (Form.LEAF, Form.VIEW)
         }
+        self.tapes = {x: c for c in part.carries if c.read.is_window for x in (c.read, c.write)}
+        stored = [carry for carry in part.carries if carry.read not in self.tapes]
         targets: list[tuple[Node, Node | Carry]] = [
-            *((self._in_register(node, node), node) for node in part.outputs),
-            *((self._in_register(carry.write, carry.read), carry) for carry in part.carries),
+            *((self._in_register(x, x), x) for x in part.outputs if x not in self.tapes),
+            *((self._in_register(carry.write, carry.read), carry) for carry in stored),
         ]
         self.sweeps = self._arrange()
         self._add_stores(targets)
@@ -134,7 +138,12 @@ class StepPlan:
     def _find_sparsity(self, sweep: Sweep) -> None:
         """See whether the sweep leaves every element as it is wherever its outer products are 0."""
         forms = {node.op.form for node in sweep.nodes}
-        if sweep.space.rows == 1 or sweep.space.per_sample or forms != set(_IN_REGISTERS):
+        listed = all(n.op.name == "edge_pairs" for n in sweep.nodes if n.op.form is Form.OUTER)
+        if (
+            sweep.space.per_sample
+            or forms != set(_IN_REGISTERS)
+            or listed == (sweep.space.rows > 1)
+        ):
             return
         idle: dict[Node, _Idle] = {c.read: _Idle(c.read) for c in self.part.carries if c.delay == 1}
         for node in sweep.nodes:
@@ -182,7 +191,7 @@ def _when_idle(node: Node, operands: list[_Idle | None]) -> _Idle | None:
         return _ZERO if _ZERO in (a, b) else None
 
     match node.op.name, operands:
-        case "mat_mult_pre", _:
+        case "mat_mult_pre" | "edge_pairs", _:
             return _ZERO
         case "var_mult", [a, b]:
             return times(a, b)

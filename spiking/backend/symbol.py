@@ -13,7 +13,7 @@ from torch import Tensor
 
 from spiking.backend.errors import GraphError, TraceError
 from spiking.backend.graph import Form, Node, Operation, varies
-from spiking.backend.operations import NUMBER, OPERATIONS, TENSOR
+from spiking.backend.operations import NOISE, NUMBER, OPERATIONS, TENSOR
 from spiking.backend.shapes import BATCH, Shape, as_shape, per_sample, sample_shape, sample_size
 
 #: The owner of the nodes that are being made.
@@ -255,6 +255,12 @@ def _full_like(x: Any, fill_value: Any, **options: Any) -> Symbol:
     return _cast(number(float(fill_value), x.shape), options.get("dtype"))
 
 
+def _noise(x: Any, *, normal: bool, **options: Any) -> Symbol:
+    if not per_sample(x.shape):
+        raise TraceError("it draws random numbers that the samples share")
+    return leaf(NOISE, x.shape, varying=True, normal=normal)
+
+
 def _expand(x: Any, shape: Shape) -> Symbol:
     x = lift(x)
     return x if x.shape == shape else x * number(1, shape)
@@ -266,6 +272,8 @@ def _reshape(x: Any, *sizes: Any) -> Symbol:
         shape[0] = BATCH
     if -1 in shape:
         shape[shape.index(-1)] = sample_size(x.shape) // -math.prod(sample_shape(tuple(shape)))
+    if tuple(shape) == x.shape:
+        return Symbol(lift(x).node)
     return apply("reshape", x, shape=as_shape(shape))
 
 
@@ -352,6 +360,9 @@ FUNCTIONS: dict[str, Callable[..., Symbol]] = {
     "full_like": _full_like,
     "zeros_like": lambda x, **options: _full_like(x, 0, **options),
     "ones_like": lambda x, **options: _full_like(x, 1, **options),
+    "rand_like": partial(_noise, normal=False),
+    "randn_like": partial(_noise, normal=True),
+    "bernoulli": lambda p: _cast(_noise(p, normal=False) < p),
     "expand_as": lambda x, other: _expand(x, other.shape),
     "broadcast_to": lambda x, shape: _expand(x, tuple(shape)),
     "reshape": _reshape,

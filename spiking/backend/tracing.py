@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from spiking.backend.errors import TraceError
 from spiking.backend.graph import Form, Node, ordered, substitute
-from spiking.backend.operations import NUMBER, PLACEHOLDER, TENSOR
+from spiking.backend.operations import NOISE, NUMBER, PLACEHOLDER, TENSOR
 from spiking.backend.symbol import Symbol, apply, leaf, lift
 
 _METADATA = {"shape", "dtype", "device", "ndim", "size", "dim", "numel"}
@@ -76,7 +76,7 @@ def trace(function: Callable[[], Mapping[str, Any]]) -> dict[str, Symbol]:
             except Exception as error:
                 raise TraceError(str(error).partition("\n")[0] or type(error).__name__) from error
         if not torch.equal(generator, torch.get_rng_state()):
-            raise TraceError("it draws random numbers")
+            raise TraceError("it draws random numbers other than by rand_like or randn_like")
     first, second = (_outline(symbol.node for symbol in each.values()) for each in attempts)
     if first != second:
         raise TraceError("it does something different each time that it is called")
@@ -98,7 +98,8 @@ def trace_spike(
         template = trace(lambda: {"slope": derivative(Symbol(argument.node))})["slope"].node
     except (TraceError, AttributeError) as error:
         raise TraceError(f"in the surrogate's derivative, {error}") from error
-    if any(node.op.form not in (Form.LEAF, Form.ELEMENTWISE) for node in ordered([template])):
+    forms = (Form.LEAF, Form.ELEMENTWISE)
+    if any(node.op.form not in forms or node.op is NOISE for node in ordered([template])):
         raise TraceError("the surrogate's derivative is not elementwise")
     tensors = [node for node in ordered([template]) if node.op is TENSOR]
 

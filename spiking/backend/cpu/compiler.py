@@ -13,7 +13,15 @@ from typing import Any
 
 import torch
 
-_LIBRARY = ("sizes", "vector", "memory", "routines", "matrix_kernels", "window_kernels")
+_LIBRARY = (
+    "sizes",
+    "vector",
+    "memory",
+    "routines",
+    "edge_routines",
+    "matrix_kernels",
+    "window_kernels",
+)
 _lock = threading.Lock()
 _compiled: dict[str, Any] = {}
 
@@ -22,6 +30,7 @@ _MODULE = '''\
 
 from numba import {real} as real, int32, int64
 
+from spiking.backend.cpu.edge_routines import *
 from spiking.backend.cpu.matrix_kernels import *
 from spiking.backend.cpu.memory import *
 from spiking.backend.cpu.routines import *

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from spiking.backend.cpu.edge_lists import pairs_sum
 from spiking.backend.cpu.kernel import Kernel
 from spiking.backend.cpu.products import outer_sum, refuse_second_derivative
 from spiking.backend.derivatives import Gradient, differentiate
@@ -134,8 +135,9 @@ def _gradients(
     found.update((carry.read, first[carry.name]) for carry in part.carries if carry.name in first)
     terms = [(node, first[name]) for node, name in gradient.sums]
     for node, outer in gradient.outers:
-        a, x = (values[x].expand(span.steps, *concrete(x.shape, span.batch)) for x in outer.inputs)
-        terms.append((node, outer_sum(a.flatten(2), x.flatten(2))))
+        sides, ends = outer.inputs[:2], [values[x] for x in outer.inputs[2:]]
+        a, x = (values[x].expand(span.steps, *concrete(x.shape, span.batch)) for x in sides)
+        terms.append((node, (pairs_sum if ends else outer_sum)(a.flatten(2), x.flatten(2), *ends)))
     for node, term in terms:
         term = term.sum_to_size(concrete(node.shape, span.batch))
         found[node] = found[node] + term if node in found else term

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from spiking.backend.cpu.source import Buffer, Role, Source
+from spiking.backend.cpu.edge_lists import Sorted
+from spiking.backend.cpu.source import Buffer, Edges, Role, Source
 from spiking.backend.graph import Carry, Form, Node
 from spiking.backend.layout import Space, flat, transposed
 from spiking.backend.operations import NUMBER, OPERATIONS
@@ -31,7 +32,7 @@ class Generator:
             self.source.line(f"# {', '.join(dict.fromkeys(node.op.name for node in sweep.nodes))}")
             if sweep.is_routine:
                 [node] = sweep.nodes
-                (self._product if node.op.form is Form.PRODUCT else self._history)(node)
+                self._routine(node)
             else:
                 self._sweep(sweep)
         self.text = self.source.text(lanes=self.lanes, backwards=plan.part.backwards)
@@ -40,6 +41,8 @@ class Generator:
         """Where a value is kept, for a reader that sees it as `space`."""
         node = self._plan.source(node)
         swapped = min(space.rows, space.lanes) > 1
+        if node.is_window:
+            return Buffer(Role.WINDOW, node, node.shape)
         if node in self._carries:
             return Buffer(Role.STATE, self._carries[node], node.shape, swapped)
         if node in self._sequences:
@@ -69,11 +72,9 @@ class Generator:
         source, (x, weight) = self.source, node.inputs
         swap = node.op is OPERATIONS["mat_mult_weight"]
         space = transposed(weight.shape) if swap else flat(weight.shape)
-        table, finite = self._buffer(weight, space), f"finite{len(source.preamble)}"
+        table = self._buffer(weight, space)
         rows, lanes = (source.size(sample_size(each.shape)) for each in (x, node))
-        known = table.role in (Role.STATIC, Role.STATE)
-        check = f"all_finite({source.name(table)}, {rows} * {lanes})" if known else "True"
-        source.preamble.append(f"{finite} = {check}")
+        finite = self._finite(table, f"{rows} * {lanes}")
         arguments = [
             source.name(self._buffer(node, flat(node.shape))),
             self._start(x),
@@ -82,11 +83,101 @@ class Generator:
         ]
         source.line(f"{node.op.kernel}({', '.join(arguments)}, {finite})")
 
-    def _history(self, node: Node) -> None:
-        arguments = [self._start(each, "b") for each in (node, *node.inputs)]
-        arguments += map(self.source.size, sample_shape(node.inputs[0].shape))
+    def _finite(self, table: Buffer, size: str) -> str:
+        """The variable that says whether weights were finite when the kernel began."""
+        finite, known = (
+            f"finite{len(self.source.preamble)}",
+            table.role in (Role.STATIC, Role.STATE),
+        )
+        check = f"all_finite({self.source.name(table)}, {size})" if known else "True"
+        self.source.preamble.append(f"{finite} = {check}")
+        return finite
+
+    def _size(self, node: Node) -> str:
+        return self.source.size(sample_size(node.shape))
+
+    def _routine(self, node: Node) -> None:
+        if node.op.form is Form.PRODUCT:
+            self._product(node)
+            return
         with self.source.block("for b in range(b0, b1)"):
-            self.source.line(f"{node.op.kernel}({', '.join(arguments)})")
+            self.source.line(f"{node.op.kernel}({', '.join(self._arguments(node))})")
+
+    def _arguments(self, node: Node) -> list[str]:
+        """Those of a routine that works on sample b."""
+        out, size, x = self._start(node, "b"), self.source.size, node.inputs[0]
+        match node.op.name:
+            case "spread":
+                _, weight, sources, targets = node.inputs
+                origin, room = self._plan.source(x), sample_size(x.shape) + 1
+                slides = origin in self._plan.tapes
+                return [
+                    *(out, self._size(node), self._start(x, "b"), self._size(x)),
+                    size(origin.options["width"]) if slides else self._size(x),
+                    "t" if slides else "0",
+                    self._start(weight),
+                    self._edges(sources, x, targets, node),
+                    f"{self._work(node, 'events', (BATCH, room), Role.INDEX)}, b * {size(room)}",
+                    self._finite(self._buffer(weight, flat(weight.shape)), self._size(weight)),
+                ]
+            case "gather":
+                index = Edges(node.inputs[1], sample_size(x.shape), node.inputs[1], 0)
+                name = self.source.name(Buffer(Role.EDGES, None, (), edges=index))
+                return [out, self._start(x, "b"), name, self._size(node)]
+            case "push":
+                new, width = node.inputs[1], self._size(node.inputs[1])
+                return [
+                    f"{out} + {self._size(node)} - {width}",
+                    width,
+                    self._start(new, "b"),
+                    width,
+                    "0",
+                ]
+            case "excerpt":
+                start = size(node.options["start"])
+                return [out, self._size(node), self._start(x, "b"), self._size(x), start]
+        starts = (self._start(each, "b") for each in node.inputs)
+        return [out, *starts, *map(size, sample_shape(x.shape))]
+
+    def _edges(self, keys: Node, at_keys: Node, others: Node, at_others: Node) -> str:
+        """`starts, ends, ids` of a list of synapses between two values, sorted by `keys`."""
+        edges = Edges(keys, sample_size(at_keys.shape), others, sample_size(at_others.shape))
+        buffers = (Buffer(Role.EDGES, None, (), purpose=x, edges=edges) for x in Sorted._fields)
+        return ", ".join(map(self.source.name, buffers))
+
+    def _edge_marks(self, sweep: Sweep) -> str:
+        """The list of the vectors of weights in which a product of pairs is not zero."""
+        vectors = -(-sweep.space.lanes // self._vector_lanes)
+        return self._work(sweep.nodes[0], "marks", (2 * vectors + 1,), Role.INDEX)
+
+    def _add_pairs(self, node: Node, sweep: Sweep) -> None:
+        """Sum the products from the side whose events have fewer edges. The sweep clears them."""
+        source, (post, pre, sources, targets) = self.source, node.inputs
+        total, marks, size = (
+            self._work(node, "total", node.shape),
+            self._edge_marks(sweep),
+            self._size(node),
+        )
+        vectors = f"-(-{size} // width)"
+        source.preamble.append(f"fill({total}, 0, {size}, zero)")
+        source.preamble.append(f"for e in range(2 * {vectors} + 1): {marks}[e] = 0")
+        if sweep.clamps:
+            source.line(f"for e in range({vectors} * (t == 0)): mark({marks}, e)")
+        counts, calls = [], []
+        for keys, x, others, other in (
+            (sources, pre, targets, post),
+            (targets, post, sources, pre),
+        ):
+            own, edges = (
+                f"{self._start(x, 'b')}, {self._size(x)}",
+                self._edges(keys, x, others, other),
+            )
+            counts.append(f"count_edges({own}, {edges.partition(',')[0]})")
+            operands = f"{own}, {self._start(other, 'b')}, {edges}"
+            calls.append(f"add_pairs({total}, 0, {operands}, {marks}, {sweep.sparse})")
+        with source.block("for b in range(batch)"):
+            source.line(f"if {counts[0]} <= {counts[1]}: {calls[0]}")
+            source.line(f"else: {calls[1]}")
 
     def _sweep(self, sweep: Sweep) -> None:
         source, space = self.source, sweep.space
@@ -96,9 +187,12 @@ class Generator:
             size, name = source.size(result.lanes), source.name(self._buffer(node, result))
             span = f"b0 * {size}, b1 * {size}" if result.per_sample else f"0, {size}"
             source.line(f"fill({name}, {span}, {self._identity(node)})")
-        if any(node.op.form is Form.OUTER for node in sweep.nodes):
+        if any(node.op is OPERATIONS["mat_mult_pre"] for node in sweep.nodes):
             self._survey(sweep)
-        if sweep.sparse:
+        for node in sweep.nodes:
+            if node.op is OPERATIONS["edge_pairs"]:
+                self._add_pairs(node, sweep)
+        if sweep.sparse and space.rows > 1:
             self._sparse_sweep(sweep)
             return
         with ExitStack() as loops:
@@ -128,7 +222,7 @@ class Generator:
         source.line(f"fill({row_marks}, 0, {rows}, zero{' + (t == 0) * 1' * sweep.clamps})")
         source.line(f"fill({lane_marks}, 0, {lanes}, zero)")
         for node in sweep.nodes:
-            if node.op.form is Form.OUTER:
+            if node.op is OPERATIONS["mat_mult_pre"]:
                 across, down = map(self._start, self._factors(node, space))
                 alive = self._work(node, "alive", (BATCH,), Role.INDEX)
                 source.line(
@@ -151,16 +245,23 @@ class Generator:
         """The sweep's work along one row, or down one column."""
         source, space = self.source, sweep.space
         self._registers = {}
-        outers = {n: self._outer(n, space, down) for n in sweep.nodes if n.op.form is Form.OUTER}
+        outers = {
+            n: self._outer(n, space, down) for n in sweep.nodes if n.op.name == "mat_mult_pre"
+        }
         totals = {
             node: self._assign((node, "total"), self._identity(node))
             for node in sweep.nodes
             if node.op.form is Form.REDUCTION and flat(node.shape).lanes < space.lanes
         }
-        with self._vectors(space, down):
+        with self._vectors(sweep, down):
             for node in sweep.nodes:
                 if node in outers:
                     self._assign(node, outers[node])
+                    continue
+                if node.op is OPERATIONS["edge_pairs"]:
+                    total = self._work(node, "total", node.shape)
+                    self._assign(node, f"load({total}, i, n)")
+                    source.line(f"store({total}, i, zero, n)")
                     continue
                 used = node.inputs[: 1 if node.op is OPERATIONS["spike"] else None]
                 operands = [self._operand(x, node, space, down) for x in used]
@@ -181,10 +282,15 @@ class Generator:
             self._accumulate(node, total, "1")
 
     @contextmanager
-    def _vectors(self, space: Space, down: bool) -> Iterator[None]:
+    def _vectors(self, sweep: Sweep, down: bool) -> Iterator[None]:
+        space = sweep.space
         index, end = ("j", space.rows) if down else ("i", space.lanes)
         first, last = ("i0", "i1") if self._plan.elementwise else ("0", self.source.size(end))
-        with self.source.block(f"for {index} in range({first}, {last}, width)"):
+        marks = self._edge_marks(sweep) if sweep.sparse and space.rows == 1 else ""
+        loop = f"while {marks}[0]" if marks else f"for {index} in range({first}, {last}, width)"
+        with self.source.block(loop):
+            if marks:
+                self.source.line(f"i = unmark({marks}) * width")
             self.source.line(f"n = {last} - {index}")
             yield
 

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from spiking.backend.cpu import workspace
+from spiking.backend.cpu import edge_lists, workspace
 from spiking.backend.cpu.compiler import compile_kernel
 from spiking.backend.cpu.generator import Generator
 from spiking.backend.cpu.products import copy_into
 from spiking.backend.cpu.sizes import TOGETHER, VECTOR_BYTES
-from spiking.backend.cpu.source import Buffer, Role
+from spiking.backend.cpu.source import Buffer, Edges, Role
 from spiking.backend.cpu.threads import launch, thread_count
 from spiking.backend.graph import Carry, Form, Node
 from spiking.backend.part import Part
@@ -38,6 +38,7 @@ class Kernel:
         numbers = [node.options["value"] for node in source.numbers]
         self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
         self._multiplies = any(node.op.form is Form.PRODUCT for node in part.nodes)
+        self._tapes = list(dict.fromkeys(plan.tapes.values()))
         shapes = {sample_shape(node.shape) for node in (*part.nodes, *part.sequences)}
         self._frame = shapes.pop() if plan.elementwise and len(shapes) == 1 else ()
         self._function = compile_kernel(generator.text, dtype)
@@ -47,13 +48,18 @@ class Kernel:
     ) -> tuple[Values, Carried]:
         """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
         axis = self._channel_axis(values)
+        windows = {x: w for c in self._tapes for x, w in _tape(c, carried[c.name], span).items()}
+        values = {**values, **windows} if windows else values
         bound = {x: self._bind(x, values, carried, span, _moved(x, axis)) for x in self._buffers}
         threads = thread_count(span.steps * span.batch * self._width) if self._parallel else 1
+        threads = threads if self._lanes > 1 else min(threads, span.batch)
         header = [span.steps, span.batch, *self._tile(span.batch, threads), *self._sizes]
         _arena, scratch = self._scratch_space(span)
-        launch(self._function, [*header, *bound.values(), *scratch], threads)
+        pitches = [x.stride(1) for buffer, x in bound.items() if buffer.role is Role.WINDOW]
+        launch(self._function, [*header, *bound.values(), *scratch, *pitches], threads)
 
-        outputs, finals = {}, {}
+        outputs = {node: x for node, x in windows.items() if node in self.part.outputs}
+        finals = {carry.name: windows[carry.write][-1].clone() for carry in self._tapes}
         for buffer, tensor in bound.items():
             moved = _moved(buffer, axis)
             if buffer.role is Role.OUTPUT and isinstance(buffer.of, Node):
@@ -108,8 +114,12 @@ class Kernel:
     ) -> Tensor:
         """A tensor that is contiguous, except that a sequence may repeat one step."""
         source, shape = buffer.of, concrete(buffer.shape, span.batch)
+        if buffer.edges:
+            return _edge_array(buffer.edges, buffer.purpose, values)
         if source is None:
             return self._numbers
+        if buffer.role is Role.WINDOW and isinstance(source, Node):
+            return values[source] if values[source].stride(2) == 1 else _packed(values[source])
         if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
             shape = (span.steps, *shape)
         elif isinstance(source, Carry) and source.delay > 1:
@@ -136,6 +146,24 @@ class Kernel:
             start = start.roll(span.steps, 0)
         start = start.movedim(moved, -1) if moved else start
         return copy_into(workspace.empty(shape, span.dtype), start)
+
+
+def _tape(carry: Carry, start: Tensor, span: Span) -> Values:
+    """A window before and after each step's push, as overlapping views of one array."""
+    width, size = carry.read.options["width"], start.shape[1]
+    tape = workspace.empty((span.batch, size + span.steps * width), span.dtype)
+    tape[:, :size] = start.detach()
+    windows = tape.unfold(1, size, width).transpose(0, 1)
+    return {carry.read: windows[:-1], carry.write: windows[1:]}
+
+
+def _edge_array(edges: Edges, purpose: str, values: Mapping[Node, Tensor]) -> Tensor:
+    if not purpose:
+        return edge_lists.checked(values[edges.keys], edges.size)
+    found = edge_lists.sorted_by(
+        values[edges.keys], edges.size, values[edges.others], edges.other_size
+    )
+    return getattr(found, purpose)
 
 
 def _moved(buffer: Buffer, channel_axis: int) -> int:

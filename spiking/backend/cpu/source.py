@@ -18,7 +18,10 @@ _HEADER = 5
 
 
 class Role(enum.Enum):
-    """What a buffer holds. The value begins the buffer's name."""
+    """What a buffer holds. The value begins the buffer's name.
+
+    A window is a sequence whose samples lie a *pitch* apart, and whose steps may overlap.
+    """
 
     NUMBERS = "numbers"
     STATIC = "static"
@@ -27,6 +30,8 @@ class Role(enum.Enum):
     STATE = "state"
     SCRATCH = "scratch"
     INDEX = "index"
+    WINDOW = "window"
+    EDGES = "edges"
 
 
 class Buffer(NamedTuple):
@@ -43,6 +48,16 @@ class Buffer(NamedTuple):
     shape: Shape
     transposed: bool = False
     purpose: str = ""
+    edges: "Edges | None" = None
+
+
+class Edges(NamedTuple):
+    """The two ends of a list of synapses, each with its number of neurons; sorted by the first."""
+
+    keys: Node
+    size: int
+    others: Node
+    other_size: int
 
 
 class Source:
@@ -59,7 +74,7 @@ class Source:
 
     @property
     def scratch(self) -> list[Buffer]:
-        """The buffers that only the kernel uses. They are its last arguments."""
+        """The buffers that only the kernel uses. They follow the others, before the pitches."""
         return [buffer for buffer in self._buffers if buffer.role in (Role.SCRATCH, Role.INDEX)]
 
     @property
@@ -91,7 +106,9 @@ class Source:
         """`array, offset` for sample b, row j and lane i of this step's value."""
         name = self.name(buffer)
         terms = [self._clock(buffer, name)]
-        if b and space.per_sample:
+        if b and buffer.role is Role.WINDOW:
+            terms.append(f"{b} * {name}_pitch")
+        elif b and space.per_sample:
             terms.append(self._product(b, space.rows, space.lanes))
         if j and space.rows > 1:
             terms.append(self._product(j, space.lanes))
@@ -106,7 +123,7 @@ class Source:
         """The variable that holds where this step's value begins. A delayed carry is a ring."""
         if isinstance(buffer.of, Carry) and buffer.of.delay > 1:
             self._clocks[name] = f"t % {self.size(buffer.of.delay)}"
-        elif buffer.role in (Role.SEQUENCE, Role.OUTPUT):
+        elif buffer.role in (Role.SEQUENCE, Role.OUTPUT, Role.WINDOW):
             self._clocks[name] = "t"
         return f"{name}_at" if name in self._clocks else ""
 
@@ -119,10 +136,13 @@ class Source:
             self.line(f"{name} = args[{position}]")
         for k, buffer in enumerate([*self.given, *self.scratch]):
             name, position = self._buffers[buffer], _HEADER + len(self.sizes) + 3 * k
-            dtype = "int32" if buffer.role is Role.INDEX else "real"
+            dtype = "int32" if buffer.role in (Role.INDEX, Role.EDGES) else "real"
             self.line(f"{name} = buffer(args, {position}, {dtype})")
             if name in self._clocks:
                 self.line(f"{name}_stride = args[{position + 2}]")
+        windows = [name for buffer, name in self._buffers.items() if buffer.role is Role.WINDOW]
+        for k, name in enumerate(windows, _HEADER + len(self.sizes) + 3 * len(self._buffers)):
+            self.line(f"{name}_pitch = args[{k}]")
         for k, name in enumerate(self.numbers.values()):
             self.line(f"{name} = splat(numbers, {k})")
         self.line("zero = zeros(numbers)")

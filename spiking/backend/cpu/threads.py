@@ -31,7 +31,7 @@ def thread_count(work: int) -> int:
 def launch(kernel: Any, arguments: Sequence[int | Tensor], threads: int) -> None:
     """Call the kernel on each thread. They share the work through a counter before the arguments.
 
-    A tensor must be contiguous, except that its first axis may have the stride 0.
+    A tensor is passed as its address, the number of elements that it spans, and its first stride.
     """
     block = array("q", [0])
     for x in arguments:
@@ -40,7 +40,8 @@ def launch(kernel: Any, arguments: Sequence[int | Tensor], threads: int) -> None
         elif x.is_contiguous():
             block.extend((x.data_ptr(), x.numel(), math.prod(x.shape[1:])))
         else:
-            block.extend((x.data_ptr(), math.prod(x.shape[1:]), 0))
+            span = 1 + sum((n - 1) * step for n, step in zip(x.shape, x.stride(), strict=True))
+            block.extend((x.data_ptr(), span, x.stride(0)))
     address = block.buffer_info()[0]
     call = _SIGNATURE(kernel.address)
     if threads == 1:

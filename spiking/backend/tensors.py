@@ -1,0 +1,38 @@
+"""Questions about tensors that PyTorch has no public call for."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether a tensor can be read, as one on the meta device or a fake one cannot."""
+    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
+def version_of(x: Tensor) -> int:
+    """Changes whenever the tensor is changed in place."""
+    return 0 if x.is_inference() else x._version
+
+
+class Derived:
+    """A value that is worked out again when tensors are replaced, or changed in place."""
+
+    def __init__(self, value: Any = None) -> None:
+        self.value = value
+        self._tensors: Sequence[Tensor] = ()
+        self._stamp: object = None
+
+    def of(self, tensors: Sequence[Tensor], find: Callable[[], Any], *settings: object) -> Any:
+        stamp = ([(id(x), version_of(x)) for x in tensors], settings)
+        if stamp != self._stamp:
+            with torch.inference_mode(False):
+                self.value, self._tensors, self._stamp = find(), tensors, stamp
+        return self.value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is of other tensors, so it starts out of date, and leaves out what is large."""
+        plain = self.value and not any(isinstance(x, Tensor) for x in self.value)
+        return Derived, (self.value if plain else None,)
