@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Times are in ms, and rates in H
 from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
 from spiking.backend.cpu.workspace import empty_cache
 from spiking.backend.time import to_steps
+from spiking.layers.biological import AdEx, CobaLIF, Izhikevich
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
@@ -16,6 +17,8 @@ from spiking.layers.neurons import ALIF, IF, LI, LIF, CubaLIF, HomeostaticLIF, R
 from spiking.layers.readout import Readout
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
+from spiking.layers.sources import Noise, PoissonSource, SpikeTimes
+from spiking.layers.sparse import Sparse
 from spiking.learning import losses
 from spiking.learning.normalize import L1Normalize
 from spiking.learning.reward import RewardSTDP
@@ -29,6 +32,8 @@ from spiking.network.model import Learnable, NeuronModel, Value
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 from spiking.network.state import Result, State
+from spiking.parameters import logic, math, random, spatial, spatial_distributions
+from spiking.parameters.expression import Expression
 
 __version__ = "0.1.0"
 
@@ -41,9 +46,11 @@ __all__ = [
     "STBP",
     "STCA",
     "ATan",
+    "AdEx",
     "Assembly",
     "Backend",
     "ClassicSTDP",
+    "CobaLIF",
     "Connection",
     "Constant",
     "Conv",
@@ -51,10 +58,12 @@ __all__ = [
     "Dense",
     "DiehlCook",
     "Encoder",
+    "Expression",
     "FusionError",
     "GraphError",
     "HomeostaticLIF",
     "Input",
+    "Izhikevich",
     "L1Normalize",
     "Latency",
     "LateralInhibition",
@@ -64,9 +73,11 @@ __all__ = [
     "Network",
     "NeuronGroup",
     "NeuronModel",
+    "Noise",
     "OneToOne",
     "OnlineSTDP",
     "Poisson",
+    "PoissonSource",
     "Pool",
     "Rate",
     "Readout",
@@ -75,6 +86,8 @@ __all__ = [
     "Sequential",
     "SharedProjection",
     "Sigmoid",
+    "Sparse",
+    "SpikeTimes",
     "State",
     "SuperSpike",
     "Surrogate",
@@ -85,7 +98,12 @@ __all__ = [
     "WinnerTakeAll",
     "assign_labels",
     "empty_cache",
+    "logic",
     "losses",
+    "math",
+    "random",
+    "spatial",
+    "spatial_distributions",
     "to_steps",
     "vote",
 ]

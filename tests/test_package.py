@@ -8,7 +8,17 @@ from pathlib import Path
 import spiking as sp
 
 ROOT = Path(sp.__file__).parent
-LAYERS = ["backend", "network", "learning", "layers", "__init__", "demo", "cli", "__main__"]
+LAYERS = [
+    "backend",
+    "parameters",
+    "network",
+    "learning",
+    "layers",
+    "__init__",
+    "demo",
+    "cli",
+    "__main__",
+]
 
 
 def test_imports_go_one_way():

@@ -46,14 +46,19 @@ def models(draw, shape):
 
 @st.composite
 def connections(draw, pre, post, forwards):
-    masked = draw(st.booleans())
+    masked, sparse = draw(st.booleans()), draw(st.booleans())
+    each = sp.random.uniform(0 if forwards else 1, 4)
+    delay = draw(st.sampled_from([None, 1, 3, each, sp.Learnable(each), *[0] * forwards]))
+    target = draw(st.sampled_from(["exc", "exc", "inh"]))
+    if sparse:
+        return sp.Sparse(pre, post, indegree=-(-pre.size // 2), delay=delay, target=target)
     return sp.Dense(
         pre,
         post,
         bias=draw(st.booleans()) and 0.1 * torch.randn(post.size),
         mask=torch.rand(post.size, pre.size) < 0.7 if masked else None,
-        delay=draw(st.sampled_from([None, 1, 3, 0] if forwards else [None, 1, 3])),
-        target=draw(st.sampled_from(["exc", "exc", "inh"])),
+        delay=delay,
+        target=target,
     )
 
 
@@ -93,7 +98,7 @@ def test_networks_agree_in_values_and_all_gradients(net, steps, batch, resume, r
 @st.composite
 def plastic_networks(draw):
     net = draw(networks())
-    links = [part for part in net.children() if isinstance(part, sp.Dense)]
+    links = [part for part in net.children() if isinstance(part, sp.Dense | sp.Sparse)]
     for k in range(draw(st.integers(1, 2))):
         link, options = draw(st.sampled_from(links)), {}
         rule = draw(st.sampled_from([sp.OnlineSTDP, sp.ClassicSTDP, sp.TripletSTDP, sp.RewardSTDP]))

@@ -71,7 +71,7 @@ class Conv(Connection):
     def _weight_rows(self, rule: str) -> int:
         return len(self.weight)
 
-    def _pairs(self, post: Symbol, pre: Symbol) -> Symbol:
+    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         post = post.reshape(self.post_assembly.output_shape)
         pre = pre.reshape(self.pre_assembly.output_shape)
         return post.apply("conv_pre", pre, kernel_size=self.kernel_size, **self._options())

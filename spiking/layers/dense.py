@@ -2,27 +2,37 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from spiking.backend import Backend
-from spiking.layers.weights import as_bias, as_parameter, default_weight, require_shape
+from spiking.backend import Backend, Symbol
+from spiking.layers.per_synapse import PerSynapse
+from spiking.layers.weights import (
+    as_bias,
+    as_parameter,
+    default_weight,
+    require_room,
+    require_shape,
+)
 from spiking.network.checks import as_tensor
-from spiking.network.connection import Connection
 from spiking.network.groups import Group
 
 
-class Dense(Connection):
+class Dense(PerSynapse):
     """Delivers `x @ weight.T + bias`. Groups of several axes are flattened.
 
     Args:
-        weight: A number, or a tensor or array [post, pre], which is copied. An `nn.Parameter` is
-            used as it is, so that connections can share one. By default it is random.
+        weight: A number, a parameter object, or a tensor or array [post, pre], which is copied. An
+            `nn.Parameter` is used as it is, so that connections can share one. By default it is
+            random.
         bias: True for a bias that starts at 0, or its values, [post]. It arrives in every step.
         mask: [post, pre], true where a synapse exists. The others have no effect and never learn.
-        delay, target: As for every `Connection`.
+        delay: As for every `Connection`; or one for each synapse, given as a weight is. As a
+            `Learnable` or `nn.Parameter` it takes gradients.
+        max_delay: The limit of a learnable delay; by default the longest at the start.
+        target: As for every `Connection`.
     """
 
-    weight: nn.Parameter
     bias: nn.Parameter | None
     mask: Tensor | None
 
@@ -34,10 +44,12 @@ class Dense(Connection):
         *,
         bias: Any = False,
         mask: Any = None,
-        delay: float | None = None,
+        delay: Any = None,
+        max_delay: float | None = None,
         target: str = "exc",
     ) -> None:
-        super().__init__(pre, post, delay=delay, target=target)
+        super().__init__(pre, post, max_delay=max_delay, target=target)
+        require_room(self, pre.size * post.size, torch.get_default_dtype().itemsize)
         shape = (post.size, pre.size)
         if mask is not None:
             mask = as_tensor(mask)
@@ -54,13 +66,22 @@ class Dense(Connection):
         if mask is not None and self.weight is not weight:
             self.weight.detach().masked_fill_(~mask.to(self.weight.device), 0)
         self.register_parameter("bias", as_bias(self, bias, self.weight))
+        self.delay = delay
 
     def build(self, backend: Backend) -> None:
         require_shape(
             self, "weight", self.weight, (self.post_assembly.size, self.pre_assembly.size)
         )
-        x = backend.read(self.get_input_name()).flatten(1)
-        y = x.apply("mat_mult_weight", backend.read(self.get_weight_name()))
+        y = self._deliver(backend, self)
         if self.bias is not None:
             y = y + backend.read(self._name("bias"))
         backend.write(self.get_output_name(), y.reshape(self.post_assembly.output_shape))
+
+    def _ranks(self) -> tuple[Tensor, Tensor]:
+        sources, targets = (
+            torch.arange(x.size, device="cpu") for x in (self.pre_assembly, self.post_assembly)
+        )
+        return sources, targets[:, None]
+
+    def _product(self, x: Symbol, weight: Symbol) -> Symbol:
+        return x.apply("mat_mult_weight", weight)

@@ -9,7 +9,7 @@ from torch import Tensor
 from spiking.backend.cpu import workspace
 from spiking.backend.program import Feed
 from spiking.backend.time import to_steps
-from spiking.network.checks import require_duration, require_non_negative
+from spiking.network.checks import require_duration, require_non_negative, require_rate
 from spiking.network.groups import Encoder
 
 
@@ -40,11 +40,7 @@ class Poisson(Encoder):
             require_non_negative("total_rate", self.total_rate)
 
     def feed(self, x: Tensor, *, dt: float, steps: int, start: int) -> Feed:
-        if self.max_rate * dt > 1000 * (1 + 1e-9):
-            raise ValueError(
-                f"max_rate is {self.max_rate:g} Hz, but steps of {dt:g} ms allow at most "
-                f"{1000 / dt:g} Hz; lower the rate or dt"
-            )
+        require_rate("max_rate", self.max_rate, dt)
         # Half precision is too coarse for small probabilities; double would only be slower.
         values = _unit_values(x, "Poisson").float().reshape(len(x), -1)
         if self.total_rate is None:

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.backend import Backend, GraphError
+from spiking.backend import Backend, GraphError, Symbol
+from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.weights import as_parameter
 from spiking.network.checks import as_tensor, require_plain_number
 from spiking.network.connection import Connection
@@ -16,12 +17,12 @@ from spiking.network.groups import Group
 from spiking.network.model import NeuronModel
 
 
-class OneToOne(Connection):
+class OneToOne(PerSynapse):
     """Connects each neuron to the one of the same rank in a group of the same size.
 
     Args:
-        weight: A number, or one for each neuron. It becomes a parameter of shape [size].
-        delay, target: As for every `Connection`.
+        weight: A number, a parameter object, or one for each neuron. It becomes a parameter [size].
+        delay, max_delay, target: As for `Dense`.
     """
 
     def __init__(
@@ -30,10 +31,11 @@ class OneToOne(Connection):
         post: Group,
         weight: Any = 1.0,
         *,
-        delay: float | None = None,
+        delay: Any = None,
+        max_delay: float | None = None,
         target: str = "exc",
     ) -> None:
-        super().__init__(pre, post, delay=delay, target=target)
+        super().__init__(pre, post, max_delay=max_delay, target=target)
         if pre.size != post.size:
             raise ValueError(
                 f"a OneToOne {self._ends()} needs groups of one size: {pre.shape} would fit, or "
@@ -42,10 +44,18 @@ class OneToOne(Connection):
         if len(post.shape) > 1 and getattr(weight, "shape", None) == post.shape:
             weight = as_tensor(weight).detach().flatten()
         self.weight = as_parameter(self, "weight", weight, (post.size,))
+        self.delay = delay
 
     def build(self, backend: Backend) -> None:
-        y = backend.read(self.get_input_name()).flatten(1) * backend.read(self.get_weight_name())
+        y = self._deliver(backend, self)
         backend.write(self.get_output_name(), y.reshape(self.post_assembly.output_shape))
+
+    def _ranks(self) -> tuple[Tensor, Tensor]:
+        ranks = torch.arange(self.pre_assembly.size, device="cpu")
+        return ranks, ranks
+
+    def _product(self, x: Symbol, weight: Symbol) -> Symbol:
+        return x * weight
 
 
 class LateralInhibition(Connection):

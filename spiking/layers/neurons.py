@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from spiking.network.checks import (
     require_non_negative,
     require_number,
     require_positive,
+    require_surrogate,
 )
 from spiking.network.model import NeuronModel, Value
 
@@ -52,7 +53,7 @@ class _Leaky(NeuronModel):
         return 1 - self.decay(self.tau, dt)
 
 
-class _Firing(NeuronModel):
+class Firing(NeuronModel):
     """A threshold, a reset and a refractory time."""
 
     _: KW_ONLY
@@ -69,8 +70,7 @@ class _Firing(NeuronModel):
         require_number("v_reset", self.v_reset)
         require_choice("reset", self.reset, ("value", "subtract"))
         require_non_negative("refractory", self.refractory)
-        if isinstance(self.surrogate, type) or not callable(self.surrogate):
-            raise TypeError(f"surrogate must be an object such as STBP(), not {self.surrogate!r}")
+        require_surrogate(self.surrogate)
 
     def state(self) -> Mapping[str, Value]:
         return {"v": 0.0} if self.is_zero("refractory") else {"v": 0.0, "hold": 0.0}
@@ -108,7 +108,7 @@ class LI(_Leaky):
         s.v = self.charge(s.v, s.input, dt)
 
 
-class IF(_Firing):
+class IF(Firing):
     """An integrate-and-fire neuron: `LIF` without the leak. It starts at 0.
 
     v = v + input
@@ -118,7 +118,7 @@ class IF(_Firing):
         self.fire(s, s.v + s.input, self.threshold, dt)
 
 
-class LIF(_Leaky, _Firing):
+class LIF(_Leaky, Firing):
     """A leaky integrate-and-fire neuron. It starts at `v_rest`, and in each step:
 
         v = v_rest + (v - v_rest) * decay + input
@@ -137,7 +137,7 @@ class LIF(_Leaky, _Firing):
         self.fire(s, self.charge(s.v, s.input, dt), self.threshold, dt)
 
 
-class ALIF(_Leaky, _Firing):
+class ALIF(_Leaky, Firing):
     """A `LIF` whose threshold rises with each spike, and decays back.
 
         spikes = v >= threshold + a
@@ -163,7 +163,7 @@ class ALIF(_Leaky, _Firing):
         s.a = s.a * self.decay(self.tau_adapt, dt) + self.adaptation * s.spikes
 
 
-class HomeostaticLIF(_Leaky, _Firing):
+class HomeostaticLIF(_Leaky, Firing):
     """A `LIF` that learns its threshold, so that no neuron wins all the time.
 
         spikes = v >= threshold + theta
@@ -189,15 +189,18 @@ class HomeostaticLIF(_Leaky, _Firing):
         s.theta = s.theta * self.decay(self.tau_theta, dt) + self.theta_plus * s.spikes.sum(0)
 
 
-class CubaLIF(_Leaky, _Firing):
+class CubaLIF(_Leaky, Firing):
     """A `LIF` whose input passes through a decaying synaptic current.
 
         i = i * decay(tau_syn) + input
         v = v_rest + (v - v_rest) * decay(tau) + i
 
     With drive="current", `tau dv/dt = v_rest - v + i` instead, and "exact" integrates that with
-    the current decaying during the step.
+    the current decaying during the step. What has the target "current" passes the synapse by, and
+    acts as the input of a `LIF` does.
     """
+
+    inputs: ClassVar[tuple[str, ...]] = ("input", "current")
 
     _: KW_ONLY
     tau_syn: Value = 5.0
@@ -211,7 +214,8 @@ class CubaLIF(_Leaky, _Firing):
 
     def step(self, s: Any, dt: Tensor) -> None:
         s.i = s.i * self.decay(self.tau_syn, dt) + s.input
-        self.fire(s, self.charge(s.v, s.i, dt), self.threshold, dt)
+        direct = s.current * super().current_gain(dt) if self.drive == "current" else s.current
+        self.fire(s, self.charge(s.v, s.i, dt) + direct, self.threshold, dt)
 
     def current_gain(self, dt: Tensor) -> Tensor:
         if self.method == "euler":

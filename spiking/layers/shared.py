@@ -14,11 +14,11 @@ from spiking.backend import BATCH, Backend, GraphError, Symbol
 from spiking.backend.nonlinear import Windows
 from spiking.backend.shapes import sample_shape
 from spiking.backend.symbol import number
+from spiking.backend.tensors import version_of
 from spiking.backend.windows import POOLINGS
 from spiking.layers.convolution import naming_both_ends
-from spiking.layers.dense import Dense
 from spiking.layers.geometry import Geometry, Sizes, kernel_geometry, pooling_extent
-from spiking.layers.lateral import OneToOne
+from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.psp import Psp, parse_psp
 from spiking.layers.weights import as_parameter
 from spiking.network.checks import as_tensor, require_choice, require_plain_number
@@ -50,7 +50,7 @@ class SharedProjection(Connection):
     ) -> None:
         super().__init__(pre, post, delay=delay, target=target)
         self.psp, self.operation = psp, operation
-        self._pattern: Geometry | Sizes | Connection | None = None
+        self._pattern: Geometry | Sizes | PerSynapse | None = None
         self._is_linear()
 
     def convolve(
@@ -112,13 +112,13 @@ class SharedProjection(Connection):
         return self
 
     def copy(self, connection: Connection) -> Self:
-        """Use the synapses, weights and delay of a `Dense` or `OneToOne`, as it learns them."""
+        """Use the synapses, weights and delay of a `Dense`, `Sparse` or `OneToOne`."""
         self._require_unused()
         with naming_both_ends(self):
-            if not isinstance(connection, Dense | OneToOne):
+            if not isinstance(connection, PerSynapse):
                 raise GraphError(
-                    f"a Dense or OneToOne can be copied, but not a {type(connection).__name__}; to "
-                    "share a kernel, give both the same nn.Parameter"
+                    f"a Dense, Sparse or OneToOne can be copied, but not a "
+                    f"{type(connection).__name__}; to share a kernel, give both one nn.Parameter"
                 )
             own, other = ((c.pre_assembly.shape, c.post_assembly.shape) for c in (self, connection))
             if own != other:
@@ -155,7 +155,7 @@ class SharedProjection(Connection):
             )
         if isinstance(pattern, Geometry):
             y = self._convolved(backend, x, pattern)
-        elif isinstance(pattern, Connection):
+        elif isinstance(pattern, PerSynapse):
             y = self._copied(backend, x.flatten(1), pattern)
         else:
             y = self._pooled(x, pattern)
@@ -222,21 +222,39 @@ class SharedProjection(Connection):
         ones = number(1, (1, len(offsets)))
         return self._reduced(x, ones, ones, corners, offsets[None])
 
-    def _copied(self, backend: Backend, x: Symbol, original: Connection) -> Symbol:
+    def _copied(self, backend: Backend, x: Symbol, original: PerSynapse) -> Symbol:
         weight = backend.read(original.get_weight_name())
         masked = getattr(original, "mask", None) is not None
         mask = backend.read(original._name("mask")) if masked else weight.ones_like()
-        if self._is_linear():
-            return (
-                self._averaged(x.apply("mat_mult_weight", weight), mask)
-                if weight.ndim == 2
-                else x * weight
+        if self.operation == "sum" and self._is_linear():
+            return original._deliver(backend, self)
+        if original._is_listed():
+            offsets, places, present = _by_target(original, backend.dt)
+            weight, mask = (
+                each.flatten().apply("take", index=places.flatten()).reshape(tuple(places.shape))
+                for each in (weight, mask)
             )
-        offsets = torch.arange(self.pre_assembly.size).view(
-            (1, -1) if weight.ndim == 2 else (-1, 1)
-        )
-        weight, mask = (each.reshape(self.post_assembly.size, -1) for each in (weight, mask))
+            mask = mask * present
+        else:
+            offsets = torch.arange(self.pre_assembly.size).view(
+                (1, -1) if weight.ndim == 2 else (-1, 1)
+            )
+            weight, mask = (each.reshape(self.post_assembly.size, -1) for each in (weight, mask))
+        if self._is_linear():
+            return self._averaged(original._deliver(backend, self), mask)
+        if isinstance(original.delay, nn.Parameter):
+            raise GraphError(
+                f"{self._label()} copies learnable delays, which share a spike between two steps; "
+                "that needs a sum or mean of w*pre.r"
+            )
         return self._reduced(x, weight, mask, offsets.new_zeros(1), offsets)
+
+    def _signature(self) -> tuple[object, ...]:
+        """Tables that are made of the original's synapses must follow them."""
+        original = self._original()
+        tabled = original and (self.operation, self.psp) != ("sum", "w*pre.r")
+        buffers = original.buffers() if original and tabled else ()
+        return (*super()._signature(), *((id(x), version_of(x)) for x in buffers))
 
     def _weight_rows(self, rule: str) -> int:
         geometry = self._pattern
@@ -250,7 +268,7 @@ class SharedProjection(Connection):
             return len(self.weight) if self.weight.ndim > len(geometry.kernel) else 1
         raise GraphError(f"{rule} cannot work on {self._label()} {self._ends()}, which {mend}")
 
-    def _pairs(self, post: Symbol, pre: Symbol) -> Symbol:
+    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         geometry = self._pattern
         assert isinstance(geometry, Geometry)
         post = post.reshape((BATCH, *geometry.positions, -1)).movedim(-1, 1)
@@ -258,6 +276,16 @@ class SharedProjection(Connection):
         pairs = post.apply("conv_pre", self._padded(pre, geometry), **options)
         pairs = (pairs.sum(0, keepdim=True) if geometry.passes else pairs).movedim(1, -1)
         return _mirrored(pairs, geometry).reshape(tuple(self.weight.shape))
+
+
+def _by_target(connection: PerSynapse, dt: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Tables with a row for each post neuron: its edges' starts and places, and which exist."""
+    sources, targets = (x.cpu() for x in connection._edges(dt))
+    counts = torch.bincount(targets, minlength=connection.post_assembly.size)[:, None]
+    columns = torch.arange(int(counts.max()))
+    ranks = (counts.cumsum(0) - counts + columns).clamp(max=len(targets) - 1)
+    places = targets.argsort(stable=True)[ranks]
+    return sources[places], places, columns < counts
 
 
 def _options(geometry: Geometry) -> dict[str, Any]:

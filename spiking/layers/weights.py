@@ -1,6 +1,7 @@
 """The weights and biases of connections: what users may give, and what they get by default."""
 
 import math
+import os
 from typing import Any
 
 import torch
@@ -8,21 +9,48 @@ from torch import Tensor, nn
 
 from spiking.network.checks import as_floating, require_number
 from spiking.network.connection import Connection
+from spiking.parameters.expression import Expression, tensor_for
+
+
+def as_values(connection: Connection, name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
+    """A number fills the shape, a parameter object is drawn, and a tensor or array is copied."""
+    if isinstance(value, Expression):
+        return tensor_for(value, connection._sites(name, shape))
+    if not isinstance(value, Tensor):
+        require_number(name, value)
+    tensor = as_floating(value)
+    if tensor.ndim:
+        require_shape(connection, name, tensor, shape)
+    device = tensor.device if isinstance(value, Tensor) else None
+    return torch.empty(shape, dtype=tensor.dtype, device=device).copy_(tensor.detach())
 
 
 def as_parameter(
     connection: Connection, name: str, value: Any, shape: tuple[int, ...]
 ) -> nn.Parameter:
-    """A parameter is shared as it is. A number fills the shape, and a tensor or array is copied."""
-    if not isinstance(value, Tensor):
-        require_number(name, value)
-    if isinstance(value, nn.Parameter):
-        require_shape(connection, name, value, shape)
-        return value
-    tensor = as_floating(value)
-    if tensor.ndim:
-        require_shape(connection, name, tensor, shape)
-    return nn.Parameter(tensor.new_empty(shape).copy_(tensor.detach()))
+    """As `as_values`, except that a parameter is shared as it is."""
+    if not isinstance(value, nn.Parameter):
+        return nn.Parameter(as_values(connection, name, value, shape))
+    require_shape(connection, name, value, shape)
+    return value
+
+
+def require_room(connection: Connection, synapses: float, bytes_each: int) -> None:
+    """Refuse what cannot fit, before any of it is allocated."""
+    needed, memory = synapses * bytes_each, _physical_memory()
+    if needed > memory and torch.get_default_device().type == "cpu":
+        mend = "use fewer" if connection._is_listed() else "use Sparse"
+        raise MemoryError(
+            f"a {connection._get_name()} {connection._ends()} would have {synapses:,.0f} synapses "
+            f"and take {needed / 1e9:,.1f} GB, but there are {memory / 1e9:,.1f} GB; {mend}"
+        )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
 
 
 def as_bias(connection: Connection, value: Any, weight: Tensor) -> nn.Parameter | None:
@@ -51,11 +79,10 @@ def default_weight(
     needs more gain than one that passes its input on, and a group's own spikes need less.
     """
     post = connection.post_assembly
-    fires = hasattr(getattr(post, "model", None), "threshold")
+    model = getattr(post, "model", None)
+    fires = hasattr(model, "threshold")
     gain = 0.5 if connection.pre_assembly is post else 2.5 if fires else 1.0
     weight = (2 * torch.rand(shape) - 1) * (gain * math.sqrt(3) / fan_in**0.5)
     # Where the target gives the sign, all weights pull the same way, so their mean is what counts.
-    signed = (
-        connection.target != "exc" or len(getattr(getattr(post, "model", None), "inputs", "1")) > 1
-    )
+    signed = connection.target != "exc" or "exc" in getattr(model, "inputs", ())
     return weight.abs() / fan_in**0.5 if signed else weight

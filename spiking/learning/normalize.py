@@ -67,16 +67,18 @@ class L1Normalize(Learner):
 
     def build(self, backend: Backend) -> None:
         self._check()
-        names = [connection.get_weight_name() for connection in self.trainable_connections]
-        if self.every == "step" and all(map(backend.is_plastic, names)):
+        connections = self.trainable_connections
+        names = [connection.get_weight_name() for connection in connections]
+        in_rows = not any(connection._is_listed() for connection in connections)
+        if self.every == "step" and in_rows and all(map(backend.is_plastic, names)):
             target = (
                 backend.read(self._name("target")) if torch.is_tensor(self.target) else self.target
             )
             weights = [backend.read(backend.latest(name)) for name in names]
-            scale, drift = _scale(weights, self._rows(), target)
+            scale, drift = self._scale(weights, target)
             backend.write(self._name("drift"), drift)
-            for name, w in zip(names, weights, strict=True):
-                w = w * scale.reshape(-1, *[1] * (w.ndim - 1))
+            for name, w, connection in zip(names, weights, connections, strict=True):
+                w = w * connection._by_row(scale)
                 backend.write(name, w.clamp(*self.clamp) if self.clamp else w)
         else:
             inputs = [self._name("drift"), *names]
@@ -108,10 +110,10 @@ class L1Normalize(Learner):
         ]
         for w, missing in absent:
             w.masked_fill_(missing, 0)
-        scale, difference = _scale(weights, len(drift), self.target)
+        scale, difference = self._scale(weights, self.target)
         drift.copy_(difference)
-        for w in weights:
-            w.mul_(scale.reshape(-1, *[1] * (w.ndim - 1)))
+        for w, connection in zip(weights, self.trainable_connections, strict=True):
+            w.mul_(connection._by_row(scale))
             if self.clamp and self.clamp != (None, None):
                 w.clamp_(*self.clamp)
         for w, missing in absent:
@@ -144,8 +146,8 @@ class L1Normalize(Learner):
                     f"clamp must be (low, high), but {self.clamp} is the wrong way round"
                 )
 
-
-def _scale(weights: Sequence[Any], rows: int, target: Any) -> tuple[Any, Any]:
-    """Each row's factor and drift; on tensors and symbols alike."""
-    norm = reduce(add, (w.reshape(rows, -1).abs().sum(1) for w in weights))
-    return target / norm.where(norm != 0, 1), norm - target
+    def _scale(self, weights: Sequence[Any], target: Any) -> tuple[Any, Any]:
+        """Each row's factor and drift; on tensors and symbols alike."""
+        pairs = zip(self.trainable_connections, weights, strict=True)
+        norm = reduce(add, (connection._row_sums(w.abs()) for connection, w in pairs))
+        return target / norm.where(norm != 0, 1), norm - target

@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from spiking.backend import BATCH, Backend, Symbol
+from spiking.backend import BATCH, Backend
+from spiking.backend.tensors import has_values
 from spiking.learning.stdp import Change, Connections, PairRule, Reduction, Simultaneous, Traces
 from spiking.learning.synapses import Synapses
 from spiking.network.connection import Connection
@@ -65,7 +66,7 @@ class RewardSTDP(PairRule):
             return
         self._check()
         updates = []
-        for connection in self.trainable_connections:
+        for connection in self._with_synapses():
             name, weight = (
                 f"{self._prefix(connection)}.eligibility",
                 connection.get_parameter("weight"),
@@ -74,17 +75,18 @@ class RewardSTDP(PairRule):
                 raise ValueError(
                     f"reinforce needs the result.state of a training run, with {name!r}"
                 )
-            e, size = state[name].to(weight), len(weight)
+            e, size = state[name].to(weight), connection.post_assembly.size
             r = torch.as_tensor(reward, dtype=e.dtype, device=e.device).detach()
             if (
                 r.shape not in ((), (len(e),), (len(e), 1), (len(e), size))
-                or not r.isfinite().all()
+                or (r.is_cpu and has_values(r) and not r.isfinite().all())
             ):
                 raise ValueError(
                     f"the reward must be finite, and a number, ({len(e)},) for each sample or "
                     f"({len(e)}, {size}) for each post neuron too; its shape is {tuple(r.shape)}"
                 )
-            new = self._rewarded(weight.detach(), r.reshape(*r.shape, *[1] * (e.ndim - r.ndim)) * e)
+            r = connection._by_row(r.reshape(len(e) if r.ndim else 1, -1).expand(len(e), size))
+            new = self._rewarded(weight.detach(), r * e)
             mask = getattr(connection, "mask", None)
             updates.append((weight, new if mask is None else new.where(mask != 0, 0)))
         for weight, new in updates:
@@ -94,7 +96,8 @@ class RewardSTDP(PairRule):
         super()._check()
         for connection in self.trainable_connections:
             # Kernels are refused here, as the eligibility is kept for each synapse.
-            Connection._weight_rows(connection, "RewardSTDP")
+            if not connection._is_listed():
+                Connection._weight_rows(connection, "RewardSTDP")
         if self.reward is None:
             return
         if not isinstance(self.reward, Group):
@@ -110,17 +113,15 @@ class RewardSTDP(PairRule):
         self, backend: Backend, synapses: Synapses, prefix: str, changes: list[Change]
     ) -> None:
         name, w = f"{prefix}.eligibility", backend.read(backend.latest(synapses.weight))
-
-        def by_post(value: Symbol) -> Symbol:
-            return value.unsqueeze(2) if w.ndim == 2 else value
-
         backend.add_variable(name, (BATCH, *w.shape))
         e = backend.read(name) * math.exp(-backend.dt / self.tau_eligibility)
         for size, post, pre in changes:
-            e = e + by_post(size * post) * (pre.unsqueeze(1) if w.ndim == 2 else pre)
+            e = e + synapses.of_post(size * post) * synapses.of_pre(pre)
         backend.write(name, e)
         if self.reward is not None:
-            w = self._rewarded(w, by_post(backend.read(self.reward.output_name).flatten(1)) * e)
+            r = backend.read(self.reward.output_name).flatten(1)
+            r = synapses.of_post(r) if self.reward.size > 1 else r.reshape(BATCH, *[1] * w.ndim)
+            w = self._rewarded(w, r * e)
         backend.write(synapses.weight, w)
 
     def _rewarded(self, w: Any, rewarded: Any) -> Any:

@@ -7,9 +7,10 @@ outer products; it is the compiler that restricts the work to the neurons that f
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Literal, NamedTuple, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, cast, get_args
 
 import torch
+from torch import Tensor
 
 from spiking.backend import BATCH, Backend, Symbol
 from spiking.backend.symbol import number
@@ -88,7 +89,7 @@ class PairRule(Learner):
 
     def build(self, backend: Backend) -> None:
         self._check()
-        for connection in self.trainable_connections:
+        for connection in self._with_synapses():
             synapses = Synapses.of(connection, backend)
             prefix = self._prefix(connection)
             at_pre, at_post = self._changes(backend, synapses, prefix)
@@ -96,6 +97,9 @@ class PairRule(Learner):
                 [*at_post, *at_pre] if self.simultaneous == "post_first" else [*at_pre, *at_post]
             )
             self._learn(backend, synapses, prefix, order)
+
+    def _with_synapses(self) -> list[Connection]:
+        return [each for each in self.trainable_connections if cast(Tensor, each.weight).numel()]
 
     def _prefix(self, connection: Connection) -> str:
         """The start of the names of the rule's variables for one connection."""

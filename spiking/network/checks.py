@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiking.backend.tensors import has_values
+from spiking.parameters.expression import Expression
+
 
 def as_tensor(value: Any) -> Tensor:
     """A tensor as it is; anything else as a new tensor, with floats in PyTorch's default dtype."""
@@ -26,12 +29,14 @@ def as_floating(value: Any) -> Tensor:
 
 def _require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
     value = getattr(value, "initial", value)
+    if isinstance(value, Expression):
+        return  # Its values are checked when they have been drawn.
     if not isinstance(value, numbers.Real):
         try:
             tensor = as_tensor(value).detach()
         except (TypeError, ValueError):
             raise TypeError(f"{name} must be a number or a tensor, not {value!r}") from None
-        if tensor.is_meta or holds(tensor).all():
+        if not has_values(tensor) or holds(tensor).all():
             return
         value = tensor[~holds(tensor)][0].item()
     if not holds(value):
@@ -48,6 +53,17 @@ def require_positive(name: str, value: Any) -> None:
 
 def require_non_negative(name: str, value: Any) -> None:
     _require(name, value, lambda x: (x >= 0) & (x < math.inf), "finite and not negative")
+
+
+def require_rate(name: str, value: Any, dt: float) -> None:
+    """In Hz, for at most one spike in a step."""
+    wanted = f"at most {1000 / dt:g} Hz with steps of {dt:g} ms (lower it, or dt)"
+    _require(name, value, lambda x: x * dt <= 1000 * (1 + 1e-9), wanted)
+
+
+def require_surrogate(value: Any) -> None:
+    if isinstance(value, type) or not callable(value):
+        raise TypeError(f"surrogate must be an object such as STBP(), not {value!r}")
 
 
 def require_plain_number(name: str, value: Any) -> None:

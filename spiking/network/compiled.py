@@ -10,7 +10,7 @@ from spiking.backend.errors import GraphError, suggest
 from spiking.backend.lowering import lower
 from spiking.backend.program import Program
 from spiking.network.assembly import Assembly, Component, Output, name_parts, walk
-from spiking.network.groups import Input
+from spiking.network.groups import Input, Source
 from spiking.network.neuron_group import NeuronGroup
 from spiking.network.wiring import describe
 
@@ -31,6 +31,7 @@ class Compiled:
 
     def __init__(self, network: Assembly, dt: float, like: Tensor) -> None:
         name_parts(network)
+        self._dt = dt
         modules = [module for _, module in walk(network)]
         self.parts = [module for module in modules if isinstance(module, Component)]
         with _building():
@@ -43,6 +44,7 @@ class Compiled:
             if not (declared[name].fetch or declared[name].per_run)
         }
         self.inputs = dict(sorted((m.path, m) for m in modules if isinstance(m, Input)))
+        self.sources = [m for m in modules if isinstance(m, Source) and not isinstance(m, Input)]
         self.outputs = {m.path: m for m in modules if isinstance(m, Output)}
         self._with_tensors = [
             m for m in self.parts if isinstance(m, NeuronGroup) and m._tensor_names()
@@ -63,7 +65,7 @@ class Compiled:
 
     def check_values(self) -> None:
         for group in self._with_tensors:
-            group._check_values()
+            group._check_values(self._dt)
 
     def parameters(self) -> list[Tensor]:
         """As `Module.parameters`, without walking the tree in every run."""

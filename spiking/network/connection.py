@@ -3,13 +3,15 @@
 import numbers
 from collections.abc import Iterable
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from spiking.backend import Backend, GraphError, Symbol
+from spiking.backend.time import to_steps
 from spiking.network.assembly import Component
 from spiking.network.checks import require_non_negative
 from spiking.network.groups import Group
 from spiking.network.model import NeuronModel
+from spiking.parameters.sites import Sites
 
 
 class Connection(Component):
@@ -59,7 +61,7 @@ class Connection(Component):
 
     def extra_repr(self) -> str:
         text = f"{self.pre_assembly.path or '?'} -> {self.post_assembly.path or '?'}"
-        text += "" if self.delay is None else f", delay={self.delay}"
+        text += f", delay={self.delay}" if isinstance(self.delay, numbers.Real) else ""
         return text + ("" if self.target == "exc" else f", target={self.target!r}")
 
     def _original(self) -> "Connection | None":
@@ -72,15 +74,40 @@ class Connection(Component):
         shape = tuple(getattr(getattr(self, "weight", None), "shape", ()))
         if shape != (post, pre) and not shape == (post,) == (pre,):
             raise GraphError(
-                f"{rule} needs a weight for each synapse, as Dense and OneToOne have, but "
+                f"{rule} needs a weight for each synapse, as Dense and Sparse have, but "
                 f"{self._label()} {self._ends()} has none of shape {(post, pre)}"
             )
         return post
 
-    def _pairs(self, post: Symbol, pre: Symbol) -> Symbol:
+    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         """For each weight, the products of its neurons' flat values, summed over the batch."""
         matrix = getattr(self.weight, "ndim", 0) == 2
         return post.apply("mat_mult_pre", pre) if matrix else (post * pre).sum(0)
+
+    def _at_synapses(self, backend: Backend, x: Symbol, side: int) -> Symbol:
+        """For each sample and weight, the flat value of its pre (side 0) or post (1) neuron."""
+        return x.unsqueeze(1 + side) if getattr(self.weight, "ndim", 0) == 2 else x
+
+    def _row_sums(self, values: Any) -> Any:
+        """From a tensor or symbol like the weight, one sum for each of `_weight_rows`."""
+        return values.reshape(self._weight_rows(""), -1).sum(1)
+
+    def _by_row(self, values: Any) -> Any:
+        """The reverse: spreads the last axis, so that it broadcasts against the weight."""
+        return values.reshape(*values.shape, *[1] * (getattr(self.weight, "ndim", 0) - 1))
+
+    def _is_listed(self) -> bool:
+        """Whether the synapses are followed one by one."""
+        return False
+
+    def _sites(self, name: str, shape: tuple[int, ...]) -> Sites:
+        """What a parameter object is evaluated for, when it is given as `name`."""
+        return Sites(f"the {name} of a {self._get_name()} {self._ends()}", shape)
+
+    def _delay_steps(self, dt: float, cyclic: bool) -> range:
+        """The delays that its synapses may have."""
+        steps = int(cyclic) if self.delay is None else to_steps(self.delay, dt)
+        return range(steps, steps + 1)
 
     def _adapt(self, model: NeuronModel) -> NeuronModel:
         """The post group's model as it acts under this connection."""
@@ -92,7 +119,10 @@ class Connection(Component):
     def _check_delay(self) -> None:
         if self.delay is not None:
             if not isinstance(self.delay, numbers.Real):
-                raise TypeError(f"delay must be one number of ms or None, not {self.delay!r}")
+                raise TypeError(
+                    f"the delay of a {self._get_name()} is one number of ms or None, not "
+                    f"{self.delay!r}; Dense, Sparse and OneToOne take one for each synapse"
+                )
             require_non_negative("delay", self.delay)
 
     def _declare(self, backend: Backend) -> None:

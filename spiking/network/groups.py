@@ -5,14 +5,19 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from spiking.backend import BATCH, Backend
 from spiking.backend.program import Feed
+from spiking.backend.reference import Span
 from spiking.backend.shapes import Shape, as_shape, sample_shape
+from spiking.backend.tensors import has_values
 from spiking.network.assembly import Assembly
 from spiking.network.checks import as_floating, require_count, require_duration
 from spiking.network.immutable import Immutable
+from spiking.parameters.sites import Members
+from spiking.parameters.spatial import Positions
 
 
 class Group(Assembly):
@@ -21,14 +26,25 @@ class Group(Assembly):
     Attributes:
         shape: The arrangement of its neurons.
         size: Their number.
+        space: With positions, their float64 `coordinates`, `center`, `extent` and `edge_wrap`.
     """
 
-    def __init__(self, shape: int | Iterable[int]) -> None:
+    def __init__(self, shape: int | Iterable[int], *, positions: Positions | None = None) -> None:
         super().__init__()
         self.shape = sample_shape(as_shape(shape))
         if not self.shape:
             raise ValueError("a group needs a size or a shape with at least one axis")
         self.size = math.prod(self.shape)
+        if positions is not None and not isinstance(positions, Positions):
+            raise TypeError("positions must come from spatial.grid(...) or spatial.free(...)")
+        self.space = positions._place(self.size) if positions else None
+
+    @property
+    def positions(self) -> Tensor | None:
+        """Where each neuron is, [size, dimensions]."""
+        return (
+            self.space.coordinates.to(torch.get_default_dtype(), copy=True) if self.space else None
+        )
 
     @property
     def output_name(self) -> str:
@@ -60,6 +76,24 @@ class Group(Assembly):
     def _label(self) -> str:
         return f"{super()._label()} {self.shape}"
 
+    def _members(self, ranks: Tensor) -> Members:
+        return Members(self._label(), self.space, ranks.cpu() if has_values(ranks) else ranks)
+
+
+class Source(Group):
+    """A group whose spikes are given rather than computed."""
+
+    def build(self, backend: Backend) -> None:
+        backend._add_input(self._name("spikes"), self.output_shape, constant=self._is_constant())
+        backend.write(self.output_name, backend.read(self._name("spikes")))
+
+    def _is_constant(self) -> bool:
+        return False
+
+    def _feed(self, span: Span, dt: float, start: int) -> Feed:
+        """Its spikes in a run that begins at step `start`, unless the caller gives them."""
+        raise NotImplementedError
+
 
 class Encoder(Immutable):
     """Turns one value per input, [batch, *shape], into an input for every step.
@@ -86,22 +120,26 @@ class Encoder(Immutable):
         return feed(range(steps)) if callable(feed) else feed.expand(steps, *x.shape)
 
 
-class Input(Group):
+class Input(Source):
     """Where data enters. Its values, which need not be 0 or 1, are recorded as "<path>.spikes".
 
     Without an encoder it takes [time, batch, *shape], and with one [batch, *shape].
     """
 
-    def __init__(self, shape: int | Iterable[int], encoder: Encoder | None = None) -> None:
-        super().__init__(shape)
+    def __init__(
+        self,
+        shape: int | Iterable[int],
+        encoder: Encoder | None = None,
+        *,
+        positions: Positions | None = None,
+    ) -> None:
+        super().__init__(shape, positions=positions)
         if encoder is not None and not isinstance(encoder, Encoder):
             raise TypeError(f"encoder must be an Encoder such as Poisson(), not {encoder!r}")
         self.encoder = encoder
 
-    def build(self, backend: Backend) -> None:
-        constant = self.encoder is not None and self.encoder.constant
-        backend._add_input(self._name("spikes"), self.output_shape, constant=constant)
-        backend.write(self.output_name, backend.read(self._name("spikes")))
+    def _is_constant(self) -> bool:
+        return self.encoder is not None and self.encoder.constant
 
     def extra_repr(self) -> str:
         return f"{self.shape}" + (f", {self.encoder}" if self.encoder else "")

@@ -11,21 +11,22 @@ from torch import Tensor
 
 from spiking.network.checks import require_number
 from spiking.network.immutable import Immutable
+from spiking.parameters.expression import Expression
 
-#: A numeric parameter. It is given as a number, a tensor or array (per neuron or per channel), an
-#: `nn.Parameter` or a `Learnable`; within `state` and `step` it behaves as a tensor.
+#: A numeric parameter. It is given as a number, a tensor or array (per neuron or per channel), a
+#: parameter object, an `nn.Parameter` or a `Learnable`; within `state` and `step` it is a tensor.
 Value = Any
 
 
 class Learnable(Immutable):
-    """Marks a model's parameter for training. Each group gets an `nn.Parameter` of its own.
+    """Marks a model's parameter or a delay for training. Each user gets its own `nn.Parameter`.
 
     Args:
-        initial: A number, or a tensor per neuron or per channel.
+        initial: A number, a tensor per neuron or per channel, or a parameter object.
         per_neuron: Give every neuron its own value.
     """
 
-    initial: float | Tensor
+    initial: float | Tensor | Expression
     _: dataclasses.KW_ONLY
     per_neuron: bool = False
 
@@ -60,8 +61,8 @@ class NeuronModel(Immutable):
         ...         s.v = s.v + (s.input - s.v) * dt / self.tau
 
     Attributes:
-        inputs: With one input, a connection's target "exc" adds to it and "inh" subtracts. With
-            several, the target is the name of the one to add to.
+        inputs: A connection's target is the name of the one that it adds to. If there is only one,
+            or one is named "input", the target "exc" adds to that and "inh" subtracts.
     """
 
     inputs: ClassVar[tuple[str, ...]] = ("input",)
@@ -81,15 +82,24 @@ class NeuronModel(Immutable):
         """Advance the variables in `s` by one step of `dt` ms."""
         raise NotImplementedError(f"{type(self).__name__} needs a method step(self, s, dt)")
 
+    def check_dt(self, dt: float) -> None:
+        """Raise a `ValueError` if a parameter does not suit steps of `dt` ms."""
+
     def is_zero(self, parameter: str) -> bool:
         """Whether a parameter was given as the plain number 0, so that its term can be left out."""
         value = getattr(vars(self).get("_given", self), parameter)
         return isinstance(value, numbers.Real) and value == 0
 
+    def _targets(self) -> dict[str, tuple[str, int]]:
+        """For each target that a connection may have, the input that it goes to, and the sign."""
+        main = self.inputs[0] if len(self.inputs) == 1 else "input"
+        signed = {"exc": (main, 1), "inh": (main, -1)} if main in self.inputs else {}
+        return signed | {name: (name, 1) for name in self.inputs if name != main}
+
     def _numeric(self) -> dict[str, Any]:
         """The parameters that become tensors: all numbers, unless annotated `int` or `bool`."""
         fields = getattr(self, "__dataclass_fields__", {})
-        kinds = (numbers.Real, Tensor, np.ndarray, list, Learnable)
+        kinds = (numbers.Real, Tensor, np.ndarray, list, Learnable, Expression)
         return {
             name: value
             for name, value in vars(self).items()

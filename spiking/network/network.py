@@ -99,6 +99,8 @@ class Network(Assembly):
             )
             for path, group in compiled.inputs.items()
         }
+        for source in compiled.sources:
+            feeds[source._name("spikes")] = source._feed(span, self.dt, state.step)
         names = _names(record)
         program = compiled.program(names, self.engine, dtype, device)
         recorded, carried = program.run(feeds, start, state.step, span)
@@ -137,8 +139,8 @@ class Network(Assembly):
         lines = [f"{type(self).__name__}: {setting}"]
         for part in compiled.parts:
             if part is not self and (details := part.extra_repr()):
-                delay = compiled.delays[part] if isinstance(part, Connection) else 0
-                late = f", {delay} step{'s' * (delay > 1)} late" if delay else ""
+                delay = compiled.delays[part] if isinstance(part, Connection) else range(1)
+                late = _lateness(delay)
                 lines.append(f"    {part.path} = {part._get_name()}({details}){late}")
         return "\n".join([*lines, *explain(program, operations=operations)])
 
@@ -173,6 +175,11 @@ class Network(Assembly):
         tensors = parameters or [self._anchor, *(each for each in given if torch.is_tensor(each))]
         dtypes = {each.dtype for each in tensors if each.is_floating_point()}
         return reduce(torch.promote_types, dtypes or {self._anchor.dtype}), tensors[0].device
+
+
+def _lateness(steps: range) -> str:
+    first = f"{steps[0]} to " * (len(steps) > 1)
+    return f", {first}{steps[-1]} step{'s' * (steps[-1] > 1)} late" if steps[-1] else ""
 
 
 def _names(record: str | Iterable[str]) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """`NeuronGroup`: a model, and the values that its parameters have for these neurons."""
 
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -17,23 +17,36 @@ from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
 from spiking.network.model import Learnable, NeuronModel
 from spiking.network.stepping import step_nodes
+from spiking.parameters.expression import Expression, tensor_for
+from spiking.parameters.sites import Sites
+from spiking.parameters.spatial import Positions
 
 
 class NeuronGroup(Group):
     """Neurons that follow one model.
 
     The model's parameters are attributes of the group. Those that are tensors are the group's own
-    buffers or, if learnable, parameters; the model object itself holds no state.
+    buffers or, if learnable, parameters; the model object itself holds no state. A parameter
+    object is drawn once, when it is given.
+
+    Args:
+        positions: From `spatial.grid` or `spatial.free`, one for each neuron in the order of ranks.
     """
 
     model: NeuronModel
     #: While it is being built, what its incoming connections do to its model.
     _adapters: Sequence[Callable[[NeuronModel], NeuronModel]] = ()
 
-    def __init__(self, shape: int | Iterable[int], model: NeuronModel) -> None:
-        super().__init__(shape)
+    def __init__(
+        self, shape: int | Iterable[int], model: NeuronModel, *, positions: Positions | None = None
+    ) -> None:
+        super().__init__(shape, positions=positions)
         if not isinstance(model, NeuronModel):
             raise TypeError(f"model must be a NeuronModel such as LIF(), not {model!r}")
+        drawn = self._drawn(model._numeric())
+        if any(value is not getattr(model, name) for name, value in drawn.items()):
+            model = model._replace(**drawn)
+            model.check()
         self._starts: dict[str, float] = {}
         super().__setattr__("model", model)
         for name, value in model._numeric().items():
@@ -48,7 +61,7 @@ class NeuronGroup(Group):
         A learnable parameter or a learned variable takes a number or tensor in place, so that an
         optimiser goes on holding it.
         """
-        fields = vars(self.model)
+        fields, values = vars(self.model), self._drawn(values)
         state = self._state_names()
         for name, value in values.items():
             if name not in fields or name in self.model._numeric():
@@ -95,6 +108,7 @@ class NeuronGroup(Group):
             super().__setattr__(name, value)
 
     def build(self, backend: Backend) -> None:
+        self._check_values(backend.dt)
         model = reduce(lambda model, adapt: adapt(model), self._adapters, self.model)
         state = [*self._state_names(), *model.learned()]
         variables = {name: backend.read(self._name(name)) for name in (*model.inputs, *state)}
@@ -132,6 +146,20 @@ class NeuronGroup(Group):
                 value = self._symbol(backend, name, f"{name}[start]")
             backend.add_variable(self._name(name), self.output_shape, value)
 
+    def _drawn(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """With a value for each neuron in place of each parameter object."""
+
+        def draw(name: str, value: Any) -> Any:
+            if isinstance(value, Learnable) and isinstance(value.initial, Expression):
+                return value._replace(initial=draw(name, value.initial))
+            if not isinstance(value, Expression):
+                return value
+            ranks = torch.arange(self.size, device="cpu").view(self.shape)
+            sites = Sites(f"{name} of {self._label()}", self.shape, self._members(ranks))
+            return tensor_for(value, sites)
+
+        return {name: draw(name, value) for name, value in values.items()}
+
     def _adopt_modules(self) -> None:
         """A module within the model is trained, moved and saved with the network."""
         for name, value in vars(self.model).items():
@@ -142,11 +170,13 @@ class NeuronGroup(Group):
     def _signature(self) -> tuple[object, ...]:
         return (*super()._signature(), *(each.training for each in self._modules.values() if each))
 
-    def _check_values(self) -> None:
+    def _check_values(self, dt: float) -> None:
         """Catch a tensor that training, or an edit in place, has taken out of its range."""
         if all(getattr(self, name).device.type == "cpu" for name in self._tensor_names()):
             try:
-                self._current(self.model).check()
+                model = self._current(self.model)
+                model.check()
+                model.check_dt(dt)
             except ValueError as error:
                 raise ValueError(f"in {self._label()}, {error}") from None
 

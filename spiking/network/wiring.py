@@ -13,7 +13,6 @@ from spiking.backend.cycles import components
 from spiking.backend.description import Description
 from spiking.backend.shapes import fits
 from spiking.backend.symbol import number, owned_by
-from spiking.backend.time import to_steps
 from spiking.network.assembly import Component, Output
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Group
@@ -21,10 +20,10 @@ from spiking.network.neuron_group import NeuronGroup
 
 
 class Wiring(NamedTuple):
-    """The description of a network's step, and the delay of each connection in steps."""
+    """The description of a network's step, and the delays of each connection in steps."""
 
     description: Description
-    delays: dict[Connection, int]
+    delays: dict[Connection, range]
 
 
 def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
@@ -49,7 +48,7 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
     incoming = defaultdict(list)
     for connection in driving:
         incoming[connection.post_assembly].append(connection)
-    for group in _order(groups, [c for c in driving if not delays[c]]):
+    for group in _order(groups, [c for c in driving if not delays[c][0]]):
         for connection in incoming[group]:
             do(connection, partial(_receive, connection, delays[connection]))
         if isinstance(group, NeuronGroup):
@@ -60,7 +59,7 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
     for connection in connections:
         if not isinstance(connection.post_assembly, NeuronGroup):
             do(connection, partial(_receive, connection, delays[connection]))
-        if delays[connection]:
+        if delays[connection][0]:
             do(connection, partial(_send, connection))
 
     others = [part for part in parts if not isinstance(part, Group | Connection | Learner)]
@@ -109,16 +108,14 @@ def _delays(
     connections: Sequence[Connection],
     driving: Sequence[Connection],
     dt: float,
-) -> dict[Connection, int]:
+) -> dict[Connection, range]:
     cyclic = set(_on_cycles(groups, driving))
     for connection in connections:
         connection._check_delay()
 
-    def steps(connection: Connection) -> int:
+    def steps(connection: Connection) -> range:
         original = connection._original() or connection
-        if original.delay is None:
-            return int(connection in cyclic or original in cyclic)
-        return to_steps(original.delay, dt)
+        return original._delay_steps(dt, connection in cyclic or original in cyclic)
 
     return {connection: steps(connection) for connection in connections}
 
@@ -129,19 +126,22 @@ def _order(groups: Sequence[Group], instant: Sequence[Connection]) -> list[Group
             f"{c.path} ({c.pre_assembly.path} -> {c.post_assembly.path})" for c in stuck
         )
         raise GraphError(
-            f"a cycle has no delay: {links}; give one of its connections a delay of at least one "
-            "step, or leave its delay at None"
+            f"a cycle has no delay: {links}; give every synapse of one of them a delay of at least "
+            "one step, or leave its delay at None"
         )
     return [group for [group] in _cycles(groups, instant)]
 
 
-def _receive(connection: Connection, delay: int, backend: Backend) -> None:
+def _receive(connection: Connection, delays: range, backend: Backend) -> None:
     """Build a connection on what arrives in this step."""
     source = connection.pre_assembly.output_name
-    if delay:
+    if delays[0]:
         source = connection._name("in_flight")
-        backend.add_variable(source, connection.pre_assembly.output_shape, delay=delay)
-    backend.write(connection.get_input_name(), backend.read(source))
+        backend.add_variable(source, connection.pre_assembly.output_shape, delay=delays[0])
+    x = backend.read(source)
+    if isinstance((connection._original() or connection).delay, Tensor):
+        x = backend._add_window(connection._name("recent"), x, len(delays))
+    backend.write(connection.get_input_name(), x)
     connection.build(backend)
 
     output, shape = connection.get_output_name(), connection.post_assembly.output_shape
@@ -159,8 +159,7 @@ def _send(connection: Connection, backend: Backend) -> None:
 
 
 def _sum_inputs(group: NeuronGroup, incoming: Sequence[Connection], backend: Backend) -> None:
-    inputs = group.model.inputs
-    targets = inputs if len(inputs) > 1 else ("exc", "inh")
+    targets = group.model._targets()
     terms = defaultdict(list)
     for connection in incoming:
         if connection.target not in targets:
@@ -169,10 +168,8 @@ def _sum_inputs(group: NeuronGroup, incoming: Sequence[Connection], backend: Bac
                 f"{group._label()} takes {' or '.join(map(repr, targets))}"
             )
         value = backend.read(backend.latest(connection.get_output_name()))
-        if len(inputs) > 1:
-            terms[connection.target].append(value)
-        else:
-            terms[inputs[0]].append(-value if connection.target == "inh" else value)
-    for name in inputs:
+        name, sign = targets[connection.target]
+        terms[name].append(value if sign > 0 else -value)
+    for name in group.model.inputs:
         total = reduce(add, terms[name] or [number(0)])
         backend.write(group._name(name), total.broadcast_to(group.output_shape))

@@ -1,0 +1,186 @@
+"""The base of connections in which each synapse has its own weight, and perhaps its own delay."""
+
+import math
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spiking.backend import BATCH, Backend, Symbol
+from spiking.backend.edges import shift_index
+from spiking.backend.operations import INDEX
+from spiking.backend.symbol import leaf
+from spiking.backend.tensors import Derived, has_values
+from spiking.backend.time import to_steps
+from spiking.layers.weights import as_parameter, as_values
+from spiking.network.checks import require_non_negative
+from spiking.network.connection import Connection
+from spiking.network.groups import Group
+from spiking.network.model import Learnable
+from spiking.parameters.expression import Expression
+from spiking.parameters.sites import Sites
+
+
+class PerSynapse(Connection):
+    """A connection whose weights and delays may be parameter objects, or differ between synapses.
+
+    With a delay for each synapse, what arrives is a window of the pre group's latest outputs, and
+    the synapses are a list of edges from there.
+
+    Args:
+        delay: As for every `Connection`; or a tensor like the weight, or a parameter object. As a
+            `Learnable` or `nn.Parameter` it takes gradients, and is not rounded: a spike is shared
+            between the two nearest steps.
+        max_delay: What a learnable delay is held below; by default the longest at the start.
+    """
+
+    weight: nn.Parameter
+    delay: Any
+    max_delay: float | None
+
+    def __init__(self, pre: Group, post: Group, *, max_delay: float | None, target: str) -> None:
+        super().__init__(pre, post, target=target)
+        self.max_delay = max_delay
+        self._extremes, self._listed = Derived(), Derived()
+
+    def _ranks(self) -> tuple[Tensor, Tensor]:
+        """Each synapse's pre and post neuron, in shapes that broadcast to that of the weight."""
+        raise NotImplementedError
+
+    def _product(self, x: Symbol, weight: Symbol) -> Symbol:
+        """What a flat input gives, unless it goes through a list of edges."""
+        raise NotImplementedError
+
+    def _sites(self, name: str, shape: tuple[int, ...]) -> Sites:
+        sites = super()._sites(name, shape)
+        if name == "bias":
+            return sites._replace(neurons=self.post_assembly._members(torch.arange(shape[0])))
+        sources, targets = self._ranks()
+        return sites._replace(
+            sources=self.pre_assembly._members(sources),
+            targets=self.post_assembly._members(targets),
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight" and isinstance(value, Expression) and name in self._parameters:
+            self.weight.detach().copy_(as_values(self, name, value, tuple(self.weight.shape)))
+        elif name == "delay" and "weight" in self._parameters:
+            self._set_delay(value)
+        else:
+            super().__setattr__(name, value)
+
+    def _set_delay(self, value: Any) -> None:
+        learnable, shape = isinstance(value, Learnable | nn.Parameter), tuple(self.weight.shape)
+        if learnable:
+            value = as_parameter(self, "delay", getattr(value, "initial", value), shape)
+        elif value is not None and not isinstance(value, numbers.Real):
+            value = as_values(self, "delay", value, shape).to(self.weight.device)
+        if value is not None:
+            require_non_negative("delay", value)
+        for holder in (vars(self), self._parameters, self._buffers):
+            holder.pop("delay", None)
+        if isinstance(value, Tensor) and not learnable:
+            self._buffers["delay"] = value
+        super().__setattr__("delay", value)
+        if learnable and self.max_delay is None:
+            self.max_delay = self._delay_extremes()[1]
+        self._check_delay()
+
+    def _check_delay(self) -> None:
+        if not isinstance(self.delay, Tensor):
+            super()._check_delay()
+        elif isinstance(self.delay, nn.Parameter):
+            require_non_negative("max_delay", self.max_delay)
+        else:
+            require_non_negative("delay", self._delay_extremes()[0])
+            require_non_negative("delay", self._delay_extremes()[1])
+
+    def _delay_extremes(self) -> tuple[float, float]:
+        """The shortest and the longest, as they were when the delays could last be read."""
+
+        def find() -> tuple[float, ...]:
+            if not has_values(self.delay):
+                return self._extremes.value or (0.0, self.max_delay or 0.0)
+            return (
+                tuple(map(float, self.delay.detach().aminmax())) if self.delay.numel() else (0, 0)
+            )
+
+        return self._extremes.of([self.delay], find)
+
+    def _delay_steps(self, dt: float, cyclic: bool) -> range:
+        if not isinstance(self.delay, Tensor):
+            return super()._delay_steps(dt, cyclic)
+        if isinstance(self.delay, nn.Parameter):
+            return range(cyclic, max(cyclic, math.ceil((self.max_delay or 0) / dt - 1e-9)) + 1)
+        if not self.delay.numel():
+            return range(cyclic, cyclic + 1)
+        shortest, longest = (to_steps(each, dt) for each in self._delay_extremes())
+        return range(shortest, longest + 1)
+
+    def _signature(self) -> tuple[object, ...]:
+        fixed = self._buffers.get("delay") is not None
+        return (*super()._signature(), fixed and self._delay_extremes())
+
+    def _is_listed(self) -> bool:
+        return isinstance(self.delay, Tensor)
+
+    def _structure(self) -> list[Tensor]:
+        """The tensors on which `_ranks` depends."""
+        return []
+
+    def _edges(self, dt: float) -> tuple[Tensor, Tensor]:
+        """Where each synapse starts and ends. A fixed delay moves its start into the window."""
+        delay = self._buffers.get("delay")
+
+        def find() -> tuple[Tensor, Tensor]:
+            ranks = (x.to(self.weight.device) for x in self._ranks())
+            sources, targets = (x.expand(self.weight.shape).flatten() for x in ranks)
+            if delay is not None:
+                slots = self._delay_steps(dt, False)[-1] - to_steps(delay.flatten().double(), dt)
+                sources = shift_index(sources, slots, width=self.pre_assembly.size)
+            return sources, targets
+
+        tensors = [*self._structure(), *([] if delay is None else [delay])]
+        return self._listed.of(tensors, find, dt, self.weight.device)
+
+    def _edge_symbols(self, backend: Backend, x: Symbol) -> tuple[Symbol, Symbol, Symbol | None]:
+        """The edges from x, and for learnable delays the share that comes a step later."""
+        dt, shape = backend.dt, (self.weight.numel(),)
+        sources, targets = (
+            leaf(INDEX, shape, fetch=lambda end=end: self._edges(dt)[end]) for end in (0, 1)
+        )
+        if not isinstance(self.delay, nn.Parameter):
+            return sources, targets, None
+        width = self.pre_assembly.size
+        longest = self._delay_steps(dt, False)[-1]
+        shortest = max(0, longest - x.shape[1] // width + 1)  # type: ignore[operator]
+        delay = backend.read(self._name("delay")).flatten().clamp(max=self.max_delay)
+        steps = (delay / dt).clamp(shortest, longest)
+        sources = sources.apply("shift_index", longest - steps.floor(), width=width)
+        return sources, targets, steps - steps.floor()
+
+    def _deliver(self, backend: Backend, user: Connection) -> Symbol:
+        """The weighted sums of what arrives at this connection, or at a copy of it."""
+        x = backend.read(user.get_input_name()).flatten(1)
+        weight, size = backend.read(self.get_weight_name()), self.post_assembly.size
+        if not self._is_listed():
+            return self._product(x, weight)
+        *ends, late = self._edge_symbols(backend, x)
+        if late is None:
+            return x.apply("spread", weight.flatten(), *ends, size=size)
+        older, part = backend.read(user._name("recent")), weight.flatten() * late
+        first = x.apply("spread", weight.flatten() - part, *ends, size=size)
+        return first + older.apply("spread", part, *ends, size=size)
+
+    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
+        if not self._is_listed():
+            return super()._pairs(backend, post, pre)
+        sources, targets, _ = self._edge_symbols(backend, pre)
+        return post.apply("edge_pairs", pre, sources, targets).reshape(tuple(self.weight.shape))
+
+    def _at_synapses(self, backend: Backend, x: Symbol, side: int) -> Symbol:
+        if not self._is_listed():
+            return super()._at_synapses(backend, x, side)
+        index = self._edge_symbols(backend, x)[side]
+        return x.apply("gather", index).reshape((BATCH, *self.weight.shape))

@@ -1,0 +1,117 @@
+"""What drives a network without data: random spikes, given spikes, and noise."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiking.backend.program import Feed
+from spiking.backend.reference import Span
+from spiking.backend.time import to_steps
+from spiking.network.checks import require_non_negative, require_rate
+from spiking.network.groups import Source
+from spiking.network.model import NeuronModel, Value
+from spiking.parameters.spatial import Positions
+
+
+class PoissonSource(NeuronModel):
+    """A neuron that fires at random, at `rate + input` Hz, and at most once in a step."""
+
+    rate: Value = 10.0
+
+    def check(self) -> None:
+        require_non_negative("rate", self.rate)
+
+    def check_dt(self, dt: float) -> None:
+        require_rate("rate", self.rate, dt)
+
+    def state(self) -> Mapping[str, Value]:
+        return {}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        chance = (self.rate + s.input) * (dt / 1000)
+        s.spikes = (torch.rand_like(s.input) < chance).to(s.input.dtype)
+
+
+class Noise(NeuronModel):
+    """A Gaussian current: `r = mean + input + std * x`, where x has unit variance.
+
+    Args:
+        tau: With 0, x is drawn anew in each step. Otherwise it is an Ornstein-Uhlenbeck process
+            with this time constant, which starts at 0 and whose statistics do not depend on dt.
+    """
+
+    mean: Value = 0.0
+    std: Value = 1.0
+    _: KW_ONLY
+    tau: Value = 0.0
+
+    def check(self) -> None:
+        require_non_negative("std", self.std)
+        require_non_negative("tau", self.tau)
+
+    def state(self) -> Mapping[str, Value]:
+        return {"x": 0.0}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        fresh = torch.randn_like(s.input)
+        if self.is_zero("tau"):
+            s.x = fresh
+        else:
+            s.x = (
+                s.x * torch.exp(-dt / self.tau) + fresh * (-torch.expm1(-2 * dt / self.tau)).sqrt()
+            )
+        s.r = self.mean + s.input + self.std * s.x
+
+
+class SpikeTimes(Source):
+    """A group that fires at given times, in ms since the network was at rest, in every sample.
+
+    A time is rounded to a step, and spikes of a neuron that fall in one step add up.
+
+    Args:
+        times: A list of times for each neuron; or, with `neurons`, one list.
+        neurons: The rank of the neuron for each time.
+    """
+
+    def __init__(
+        self,
+        shape: int | Iterable[int],
+        times: Any,
+        *,
+        neurons: Any = None,
+        positions: Positions | None = None,
+    ) -> None:
+        super().__init__(shape, positions=positions)
+        if neurons is None:
+            if not isinstance(times, Iterable) or [np.ndim(x) for x in times] != [1] * self.size:
+                raise ValueError(f"times needs a list for each of {self.size} neurons, or neurons=")
+            neurons = np.arange(self.size).repeat([len(x) for x in times])
+            times = np.concatenate([np.asarray(x, float) for x in times])
+        times, neurons = np.asarray(times, float), np.asarray(neurons)
+        if times.ndim != 1 or times.shape != neurons.shape:
+            raise ValueError("times and neurons must be two lists of one length")
+        require_non_negative("a spike time", times)
+        if len(bad := neurons[(neurons < 0) | (neurons >= self.size) | (neurons % 1 != 0)]):
+            raise ValueError(f"neurons has {bad[0]}, but the ranks go from 0 to {self.size - 1}")
+        order = times.argsort(kind="stable")
+        self.times, self.neurons = times[order], neurons[order].astype(np.int64)
+
+    def _feed(self, span: Span, dt: float, start: int) -> Feed:
+        steps = to_steps(self.times, dt).astype(np.int64) - start
+
+        def spikes(chunk: range) -> Tensor:
+            due = slice(*steps.searchsorted([chunk.start, chunk.stop]))
+            places = (steps[due] - chunk.start) * self.size + self.neurons[due]
+            index = torch.tensor(places, device=span.device)
+            counts = torch.zeros(len(chunk) * self.size, dtype=span.dtype, device=span.device)
+            counts.index_add_(0, index, counts.new_ones(len(places)))
+            return counts.view(len(chunk), 1, *self.shape).expand(-1, span.batch, *self.shape)
+
+        return spikes
+
+    def extra_repr(self) -> str:
+        return f"{self.shape}, {len(self.times):,} spikes"
