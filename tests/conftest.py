@@ -11,6 +11,12 @@ os.environ.setdefault("SPIKING_CACHE", _cache.name)
 # Tests run side by side, so idle threads must not spin. PyTorch reads this when it is imported.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
+
+import torch  # noqa: E402
+
+# Without a GPU, Triton's kernels are interpreted. It reads this when it is imported.
+os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
+
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 # Each example compiles kernels, so shrinking is left to the long profile.
 _phases = [Phase.explicit, Phase.generate]
@@ -21,8 +27,6 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True)
 def _seed():
-    import torch
-
     torch.manual_seed(0)
 
 

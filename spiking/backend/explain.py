@@ -7,12 +7,14 @@ import torch
 from spiking.backend.batched import Batched
 from spiking.backend.derivatives import differentiate, influenced
 from spiking.backend.errors import FusionError
+from spiking.backend.fused import Fused
 from spiking.backend.graph import Form, Node
 from spiking.backend.operations import MODULE, NUMBER, STATE, TENSOR
 from spiking.backend.part import Part
 from spiking.backend.program import Program, Stage
 from spiking.backend.reference import Stepped
 from spiking.backend.sweeps import StepPlan
+from spiking.backend.targets import Target
 
 
 def explain(program: Program, *, operations: bool) -> list[str]:
@@ -56,7 +58,10 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
         return "one call over all steps" + (
             ", event-driven where its input is sparse" if sparse else ""
         )
-    manner = f"fused, {_kernel(part)}"
+    assert isinstance(stage, Fused)
+    if stage.fault:
+        return f"stepped in PyTorch, because {stage.fault}"
+    manner = f"fused, {_kernel(part, stage.target)}"
     inputs = (*part.sequences, *part.statics, *(carry.read for carry in part.carries))
     try:
         with torch.enable_grad():
@@ -66,10 +71,12 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
     return manner
 
 
-def _kernel(part: Part) -> str:
+def _kernel(part: Part, target: Target) -> str:
     plan = StepPlan(part)
     if plan.elementwise:
         return "one elementwise kernel that loops over time"
+    if not target.event_driven:
+        return f"{len(plan.sweeps)} passes in each step, each a generated kernel or a PyTorch call"
     notes = ["one kernel that loops over time"]
     if any(node.op.form is Form.PRODUCT or node.op.name == "spread" for node in part.nodes):
         notes.append("products are event-driven")

@@ -152,7 +152,7 @@ _TABLE = [
     Operation("greater_equal", torch.ge, "{0} >= {1}"),
     Operation("equal", torch.eq, "{0} == {1}"),
     Operation("not_equal", torch.ne, "{0} != {1}"),
-    Operation("sign", lambda x: x.detach().sign(), "({0} > 0) - ({0} < 0)"),
+    Operation("sign", lambda x: x.detach().sign(), "where({0} < 0, -1, {0} > 0)"),
     Operation("floor", lambda x: x.detach().floor(), "floor({0})"),
     Operation("round", lambda x: x.detach().round(), "rint({0})"),
     # A step whose gradient is a surrogate's. Further operands are the tensors that it refers to.

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from spiking.backend import noise
-from spiking.backend.batched import Batched, Shortcuts
-from spiking.backend.cpu import products, windows
-from spiking.backend.cpu.fused import Fused
+from spiking.backend.batched import Batched
+from spiking.backend.cpu import products
 from spiking.backend.errors import FusionError
+from spiking.backend.fused import Fused
 from spiking.backend.graph import Form, Graph, Node, Periodic, ordered
-from spiking.backend.operations import INPUT, MODULE, NOISE, NUMBER, OPERATIONS, TENSOR
+from spiking.backend.operations import INPUT, MODULE, NOISE, NUMBER, TENSOR
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.schedule import Mode, Scheduled, schedule
 from spiking.backend.shapes import per_sample, sample_size
+from spiking.backend.targets import Target, target_for
 
 ENGINES = ("auto", "fused", "reference")
 #: Without gradients, a run goes in chunks in which no sequence has more elements than this.
@@ -58,9 +59,11 @@ class Program:
         self.graph = graph
         self._recorded = {name: graph.values[name] for name in record}
         wanted = dict.fromkeys(self._recorded.values())
-        scheduled = schedule(graph, wanted, fuse=engine != "reference")
-        self.stages = [_stage(each, engine, dtype, device) for each in scheduled]
-        shortcuts = _shortcuts(engine, dtype, device).items()
+        target = "" if engine == "reference" else target_for(device)
+        event_driven = not isinstance(target, str) and target.event_driven
+        scheduled = schedule(graph, wanted, fuse=engine != "reference", event_driven=event_driven)
+        self.stages = [_stage(each, engine, target, dtype) for each in scheduled]
+        shortcuts = () if isinstance(target, str) else target.shortcuts.items()
         self._shortcuts = {op: each for op, each in shortcuts if op.form is Form.LIBRARY}
 
         parts = [stage.part for stage in self.stages]
@@ -212,31 +215,16 @@ def _recording(node: Node, value: Tensor, steps: int) -> Tensor:
     return value.contiguous() if fresh else value.clone(memory_format=torch.contiguous_format)
 
 
-def _shortcuts(engine: str, dtype: torch.dtype, device: torch.device) -> Shortcuts:
-    if engine == "reference" or device.type != "cpu" or dtype not in products.DTYPES:
-        return {}
-    return {
-        OPERATIONS["mat_mult_weight"]: products.linear,
-        OPERATIONS["mat_mult"]: lambda x, weight: products.linear(x, weight.T),
-        OPERATIONS["conv"]: windows.conv,
-        OPERATIONS["pool"]: windows.pool,
-    }
-
-
-def _stage(scheduled: Scheduled, engine: str, dtype: torch.dtype, device: torch.device) -> Stage:
+def _stage(scheduled: Scheduled, engine: str, target: Target | str, dtype: torch.dtype) -> Stage:
     part, mode, reason = scheduled
-    lacking = ""
-    if device.type != "cpu":
-        lacking = f"there are no kernels for {device.type} devices"
-    elif dtype not in products.DTYPES:
-        lacking = f"there are no kernels for {dtype}"
     if mode is Mode.BATCHED:
-        return Batched(part, _shortcuts(engine, dtype, device))
-    if mode is Mode.KERNEL and not lacking:
-        return Fused(part, dtype, strict=engine == "fused")
+        return Batched(part, {} if isinstance(target, str) else target.shortcuts)
+    if mode is Mode.KERNEL and not isinstance(target, str):
+        return Fused(part, target, dtype, strict=engine == "fused")
+    reason = reason or str(target)
     if engine == "fused":
         raise FusionError(
-            f"{', '.join(part.owners)} cannot be fused: {reason or lacking}; with "
+            f"{', '.join(part.owners)} cannot be fused: {reason}; with "
             'engine="auto", that part is stepped in PyTorch and the rest is fused'
         )
-    return Stepped(part, reason or lacking if engine == "auto" else "")
+    return Stepped(part, reason)

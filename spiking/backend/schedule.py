@@ -37,18 +37,22 @@ class _Knot(NamedTuple):
     nodes: list[Node]
     mode: Mode | None
     reason: str = ""
+    joins: bool = True
 
 
-def schedule(graph: Graph, wanted: Collection[Node], *, fuse: bool) -> list[Scheduled]:
+def schedule(
+    graph: Graph, wanted: Collection[Node], *, fuse: bool, event_driven: bool
+) -> list[Scheduled]:
     """Cut the work that a run needs into parts, in the order in which they run.
 
     Without `fuse` it is all stepped together, except that a module on no cycle still sees all steps
-    at once, since that is part of its meaning (think of batch norm).
+    at once, since that is part of its meaning (think of batch norm). Unless kernels are
+    `event_driven`, only elementwise work is joined, as anything else takes launches in every step.
     """
     nodes, carries = _needed(graph, wanted)
     layout = Layout(nodes, carries)
     sources = _sources(nodes, carries, layout)
-    knots = [_classify(each, layout, fuse) for each in components(sources)]
+    knots = [_classify(each, layout, fuse, event_driven) for each in components(sources)]
     groups = _merge(knots, sources, fuse)
 
     home = {node: k for k, group in enumerate(groups) for knot in group for node in knot.nodes}
@@ -111,15 +115,21 @@ def _sources(nodes: list[Node], carries: list[Carry], layout: Layout) -> dict[No
     return sources
 
 
-def _classify(nodes: list[Node], layout: Layout, fuse: bool) -> _Knot:
+def _classify(nodes: list[Node], layout: Layout, fuse: bool, event_driven: bool) -> _Knot:
     alone = len(nodes) == 1 and can_batch(nodes[0])
     if not fuse:
-        return _Knot(nodes, Mode.BATCHED if alone and nodes[0].op is MODULE else Mode.STEPPED)
+        return (
+            _Knot(nodes, Mode.BATCHED, joins=False)
+            if alone and nodes[0].op is MODULE
+            else _Knot(nodes, Mode.STEPPED)
+        )
     obstacles = [f"in {node.owner!r}, {why}" for node in nodes if (why := layout.obstacle(node))]
+    simple = (Form.LEAF, Form.ELEMENTWISE, Form.VIEW)
+    joins = not obstacles and (event_driven or all(node.op.form in simple for node in nodes))
     if alone:
-        joins = not obstacles and nodes[0].op.form is not Form.PRODUCT
-        return _Knot(nodes, None if joins else Mode.BATCHED)
-    return _Knot(nodes, Mode.STEPPED, obstacles[0]) if obstacles else _Knot(nodes, Mode.KERNEL)
+        joins &= nodes[0].op.form is not Form.PRODUCT
+        return _Knot(nodes, None if joins else Mode.BATCHED, joins=joins)
+    return _Knot(nodes, Mode.STEPPED if obstacles else Mode.KERNEL, "".join(obstacles[:1]), joins)
 
 
 def _merge(
@@ -130,24 +140,23 @@ def _merge(
     A knot's level is the most borders on any path to it, a border being an edge between knots that
     cannot be joined. Neighbours on one level have no border between them on any path.
     """
-    joinable = (None, Mode.KERNEL) if fuse else (Mode.STEPPED,)
     index = {node: k for k, knot in enumerate(knots) for node in knot.nodes}
     level = [0] * len(knots)
     readers: list[set[int]] = [set() for _ in knots]
     for k, knot in enumerate(knots):
         for j in {index[x] for node in knot.nodes for x in sources[node]} - {k}:
-            border = knot.mode not in joinable or knots[j].mode not in joinable
+            border = not (knot.joins and knots[j].joins)
             level[k] = max(level[k], level[j] + border)
             readers[j].add(k)
 
     # What only feeds a later level waits for it.
     for k in reversed(range(len(knots))):
-        if knots[k].mode in joinable and readers[k]:
-            level[k] = min(level[j] - (knots[j].mode not in joinable) for j in readers[k])
+        if knots[k].joins and readers[k]:
+            level[k] = min(level[j] - (not knots[j].joins) for j in readers[k])
 
     edges = [(j, k) for j in range(len(knots)) for k in readers[j] if level[j] == level[k]]
     if not fuse:
-        stepped = [k for k, knot in enumerate(knots) if knot.mode in joinable]
+        stepped = [k for k, knot in enumerate(knots) if knot.joins]
         edges += [
             (j, k)
             for j, k in pairwise(sorted(stepped, key=level.__getitem__))

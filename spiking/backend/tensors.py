@@ -1,6 +1,7 @@
-"""Questions about tensors that PyTorch has no public call for."""
+"""Small helpers around tensors and autograd."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -36,3 +37,17 @@ class Derived:
         """A copy is of other tensors, so it starts out of date, and leaves out what is large."""
         plain = self.value and not any(isinstance(x, Tensor) for x in self.value)
         return Derived, (self.value if plain else None,)
+
+
+def refuse_second_derivative() -> None:
+    """Call at the start of a backward pass that cannot itself be differentiated."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "fused kernels have first derivatives only; for create_graph=True, set "
+            'net.engine = "reference"'
+        )
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if on else nullcontext()

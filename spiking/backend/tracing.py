@@ -12,6 +12,7 @@ from spiking.backend.errors import TraceError
 from spiking.backend.graph import Form, Node, ordered, substitute
 from spiking.backend.operations import NOISE, NUMBER, PLACEHOLDER, TENSOR
 from spiking.backend.symbol import Symbol, apply, leaf, lift
+from spiking.backend.tensors import has_values
 
 _METADATA = {"shape", "dtype", "device", "ndim", "size", "dim", "numel"}
 _tracing = ContextVar("tracing", default=False)
@@ -75,7 +76,7 @@ def trace(function: Callable[[], Mapping[str, Any]]) -> dict[str, Symbol]:
                 raise
             except Exception as error:
                 raise TraceError(str(error).partition("\n")[0] or type(error).__name__) from error
-        if not torch.equal(generator, torch.get_rng_state()):
+        if has_values(generator[:1]) and not torch.equal(generator, torch.get_rng_state()):
             raise TraceError("it draws random numbers other than by rand_like or randn_like")
     first, second = (_outline(symbol.node for symbol in each.values()) for each in attempts)
     if first != second:

@@ -1,5 +1,6 @@
 """Encoders, which turn one value per input into an input for every step."""
 
+import weakref
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from spiking.backend.cpu import workspace
 from spiking.backend.program import Feed
+from spiking.backend.tensors import has_values
 from spiking.backend.time import to_steps
 from spiking.network.checks import require_duration, require_non_negative, require_rate
 from spiking.network.groups import Encoder
@@ -42,7 +44,7 @@ class Poisson(Encoder):
     def feed(self, x: Tensor, *, dt: float, steps: int, start: int) -> Feed:
         require_rate("max_rate", self.max_rate, dt)
         # Half precision is too coarse for small probabilities; double would only be slower.
-        values = _unit_values(x, "Poisson").float().reshape(len(x), -1)
+        values = _unit_values(x, self).float().reshape(len(x), -1)
         if self.total_rate is None:
             rates = values * self.max_rate
         else:
@@ -50,7 +52,7 @@ class Poisson(Encoder):
             rates = (shares * self.total_rate).clamp(max=self.max_rate)
         chance = rates.flatten() * dt / 1000
         # Drawing is the main cost on the CPU, and in images most values are 0.
-        active = chance.nonzero().T if x.is_cpu and not chance.all() else None
+        active = chance.nonzero().T if x.is_cpu and has_values(x) and not chance.all() else None
         chance = chance if active is None else chance[active[0]]
 
         def draw(chunk: range) -> Tensor:
@@ -88,7 +90,7 @@ class Latency(Encoder):
         length, first = (steps, 0) if self.window is None else (to_steps(self.window, dt), start)
         if length < 1:
             raise ValueError(f"the window of {self.window} ms is less than one step of {dt} ms")
-        values = _unit_values(x, "Latency").to(torch.promote_types(x.dtype, torch.float32))
+        values = _unit_values(x, self).to(torch.promote_types(x.dtype, torch.float32))
         due = ((1 - values) * (length - 1)).round().where(values > self.threshold, -1)
 
         def spikes(chunk: range) -> Tensor:
@@ -98,13 +100,19 @@ class Latency(Encoder):
         return spikes
 
 
-def _unit_values(x: Tensor, encoder: str) -> Tensor:
+_trusted: weakref.WeakSet[Encoder] = weakref.WeakSet()
+
+
+def _unit_values(x: Tensor, encoder: Encoder) -> Tensor:
+    """Reading values would stall a GPU, so there an encoder checks only until some have passed."""
     x = x.detach()
-    if not x.is_meta:
+    if has_values(x) and (x.is_cpu or encoder not in _trusted):
         low, high = map(float, x.aminmax())
         if not 0 <= low <= high <= 1 + 1e-6:
             mend = "divide 8-bit pixels by 255" if low >= 0 and high > 2 else "scale or clamp them"
             raise ValueError(
-                f"{encoder} takes values from 0 to 1, but these go from {low:g} to {high:g}; {mend}"
+                f"{type(encoder).__name__} takes values from 0 to 1, but these go from {low:g} to "
+                f"{high:g}; {mend}"
             )
+        _trusted.add(encoder)
     return x

@@ -77,7 +77,9 @@ def apply_module(
     layout = torch.preserve_format if type(module) in _NORMS else torch.contiguous_format
 
     def function(x: Tensor) -> Tensor:
-        y = (call or module)(x.clone(memory_format=layout))  # The module may work in place.
+        own = (each.dtype for each in (*module.parameters(), x) if each.is_floating_point())
+        # The module may work in place.
+        y = (call or module)(x.to(next(own), memory_format=layout, copy=True))
         if (
             not isinstance(y, Tensor)
             or y.shape[:1] != x.shape[:1]

@@ -77,9 +77,8 @@ class RewardSTDP(PairRule):
                 )
             e, size = state[name].to(weight), connection.post_assembly.size
             r = torch.as_tensor(reward, dtype=e.dtype, device=e.device).detach()
-            if (
-                r.shape not in ((), (len(e),), (len(e), 1), (len(e), size))
-                or (r.is_cpu and has_values(r) and not r.isfinite().all())
+            if r.shape not in ((), (len(e),), (len(e), 1), (len(e), size)) or (
+                r.is_cpu and has_values(r) and not r.isfinite().all()
             ):
                 raise ValueError(
                     f"the reward must be finite, and a number, ({len(e)},) for each sample or "

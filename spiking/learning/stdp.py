@@ -245,19 +245,19 @@ class ClassicSTDP(PairRule):
         lags = [k * backend.dt for k in range(steps + 1)]
         if order == "post_first":
             lags = [-max(lag, sys.float_info.epsilon * backend.dt) for lag in lags]
-        values = torch.tensor([self._window_at(lag) for lag in lags], dtype=torch.float64)
+        values = [self._window_at(lag) for lag in lags]
 
         backend.add_variable(name, (BATCH, steps, spikes.shape[1]))
         history = backend.read(name)
         kept = 1 - spikes if self.traces == "nearest" else spikes.ones_like()
         backend.write(name, history.apply("shift", spikes, kept))
         for sign in (-1.0, 1.0):
-            taps = (sign * values).clamp(min=0)
-            if taps.any():
-                trace = history.apply("filter", taps[1:])
+            taps = [max(sign * value, 0.0) for value in values]
+            if any(taps):
+                trace = history.apply("filter", torch.tensor(taps[1:], dtype=torch.float64))
                 yield (
                     sign,
-                    taps[0].item() * spikes + kept * trace if self._counts_as(order) else trace,
+                    taps[0] * spikes + kept * trace if self._counts_as(order) else trace,
                 )
 
     def _window_at(self, lag: float) -> float:

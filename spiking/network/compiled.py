@@ -71,6 +71,12 @@ class Compiled:
         """As `Module.parameters`, without walking the tree in every run."""
         return [x for holder in self._holders for x in holder.values() if x is not None]
 
+    def learned(self) -> list[Tensor]:
+        """The parameters and buffers that training runs change."""
+        graph = self._graphs[frozenset()]
+        changed = {*graph.carries, *(name for each in graph.periodic for name in each.variables)}
+        return [fetch() for name, fetch in graph.tensors.items() if name in changed]
+
     def program(
         self,
         record: Sequence[str],

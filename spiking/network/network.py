@@ -1,6 +1,7 @@
 """`Network`: the top assembly, which compiles and runs."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import reduce
 from typing import Any
 
@@ -77,6 +78,19 @@ class Network(Assembly):
             record: The variables to return for every step, such as "hidden.v".
             batch_size: For a network without inputs; otherwise it has one sample.
         """
+        # The network has a compiler of its own, so `torch.compile` is told to leave it alone.
+        run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
+        return run(x, steps, duration, state, record, batch_size)
+
+    def _run(
+        self,
+        x: Any,
+        steps: int | None,
+        duration: float | None,
+        state: State | None,
+        record: str | Iterable[str],
+        batch_size: int | None,
+    ) -> Result:
         if state is not None and not isinstance(state, State):
             raise TypeError(
                 f"state must be a State, such as result.state, not {type(state).__name__}"
@@ -84,7 +98,8 @@ class Network(Assembly):
         state = _AT_REST if state is None else state
         compiled = self._compile(x)
         compiled.check_values()
-        dtype, device = self._kind(compiled.parameters(), x)
+        given, device = self._kind(compiled.parameters(), x)
+        dtype = _working(given)
         tensors = arguments.gather_inputs(x, compiled.inputs, device, self.batch_first)
         span = Span(
             arguments.count_steps(tensors, compiled.inputs, steps, duration, self.dt),
@@ -103,7 +118,14 @@ class Network(Assembly):
             feeds[source._name("spikes")] = source._feed(span, self.dt, state.step)
         names = _names(record)
         program = compiled.program(names, self.engine, dtype, device)
-        recorded, carried = program.run(feeds, start, state.step, span)
+        with (
+            torch.autocast("cuda", given)
+            if given != dtype and device.type == "cuda"
+            else nullcontext()
+        ):
+            recorded, carried = program.run(feeds, start, state.step, span)
+        if given != dtype:
+            recorded = {name: value.to(given) for name, value in recorded.items()}
 
         if self.batch_first:
             for name in [n for n in recorded if per_sample(program.graph.values[n].shape)]:
@@ -113,7 +135,7 @@ class Network(Assembly):
             name, every_step = output._wanted()
             outputs[path] = output._finish(
                 (recorded if every_step else carried)[name], span.steps, self.dt
-            )
+            ).to(given)
         return Result(
             {name: recorded[name] for name in names},
             output=outputs if len(outputs) > 1 else next(iter(outputs.values()), None),
@@ -133,7 +155,7 @@ class Network(Assembly):
         compiled = self._compile()
         dtype, device = self._kind(compiled.parameters(), None)
         engine = "auto" if self.engine == "fused" else self.engine
-        program = compiled.program(_names(record), engine, dtype, device)
+        program = compiled.program(_names(record), engine, _working(dtype), device)
         mode = "training" if self.training else "evaluation"
         setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
         lines = [f"{type(self).__name__}: {setting}"]
@@ -165,7 +187,7 @@ class Network(Assembly):
         # A shallow copy, such as DataParallel makes, must not run on the original's tensors.
         if compiled is None or compiled.parts[0] is not self or not compiled.is_current():
             dtype, device = self._kind(list(self.parameters()), x)
-            like = torch.empty(0, dtype=dtype, device=device)
+            like = torch.empty(0, dtype=_working(dtype), device=device)
             compiled = vars(self)["_compiled"] = Compiled(self, self.dt, like)
         return compiled
 
@@ -175,6 +197,11 @@ class Network(Assembly):
         tensors = parameters or [self._anchor, *(each for each in given if torch.is_tensor(each))]
         dtypes = {each.dtype for each in tensors if each.is_floating_point()}
         return reduce(torch.promote_types, dtypes or {self._anchor.dtype}), tensors[0].device
+
+
+def _working(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is too coarse for state: a voltage would stall, and a count stop at 256."""
+    return torch.float64 if dtype is torch.float64 else torch.float32
 
 
 def _lateness(steps: range) -> str:

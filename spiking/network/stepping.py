@@ -12,6 +12,7 @@ from spiking.backend.errors import TraceError
 from spiking.backend.operations import NUMBER
 from spiking.backend.shapes import concrete
 from spiking.backend.symbol import number
+from spiking.backend.tensors import has_values
 from spiking.backend.tracing import trace
 from spiking.network.model import NeuronModel, Neurons
 
@@ -50,7 +51,9 @@ def step_nodes(
         value = symbol.node.options["value"] if symbol.node.op is NUMBER else 0.0
         made = like.new_full(concrete(symbol.shape, 2), value)
         return (
-            made if name not in examples or examples[name].is_meta else made.copy_(examples[name])
+            made
+            if name not in examples or not has_values(examples[name])
+            else made.copy_(examples[name])
         )
 
     with torch.random.fork_rng(devices=[]), torch.no_grad():

@@ -2,16 +2,14 @@
 
 import contextlib
 import functools
-import hashlib
 import os
-import sys
-import tempfile
 import threading
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import torch
+
+from spiking.backend.cache import module_of, path_of, write_once
 
 _LIBRARY = (
     "sizes",
@@ -45,13 +43,6 @@ def kernel(args):
 '''
 
 
-def cache_folder() -> Path:
-    """Where kernels are kept: $SPIKING_CACHE, or `spiking` in the user's cache folder."""
-    if folder := os.environ.get("SPIKING_CACHE"):
-        return Path(folder)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "spiking"
-
-
 def compile_kernel(body: str, dtype: torch.dtype) -> Any:
     """The Numba C function `kernel(args)` with the given body, for float32 or float64."""
     source = _MODULE.format(body=body, real=str(dtype).removeprefix("torch."))
@@ -71,30 +62,17 @@ def _library_digest() -> bytes:
 
 
 def _load(source: str) -> Any:
-    name = "kernel_" + hashlib.sha256(source.encode() + _library_digest()).hexdigest()[:24]
-    path = cache_folder() / f"{name}.py"
-    module = sys.modules[name] = ModuleType(name)
-    exec(compile(source, path, "exec"), vars(module))
+    path = path_of("kernel", source.encode() + _library_digest())
+    module = module_of(source, path)
     try:
-        _write_once(path, source)
+        write_once(path, source)
         return _compile(module.kernel, cache=True)
     except Exception:
         # A cache that is read-only, full or damaged costs only time. A real fault recurs below.
-        for damaged in path.parent.glob(f"__pycache__/{name}.*"):
+        for damaged in path.parent.glob(f"__pycache__/{path.stem}.*"):
             with contextlib.suppress(OSError):
                 damaged.unlink()
         return _compile(module.kernel, cache=False)
-
-
-def _write_once(path: Path, source: str) -> None:
-    """Numba needs the file, for its cache; so does anyone who wants to read the kernel."""
-    if path.exists() and path.read_bytes() == source.encode():
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder, path.name)
-        draft.write_bytes(source.encode())
-        draft.replace(path)
 
 
 def _compile(function: Any, *, cache: bool) -> Any:

@@ -17,6 +17,7 @@ from torch import Tensor
 from spiking.backend.cpu import workspace
 from spiking.backend.cpu.sizes import BLOCK_BYTES, BUNDLE
 from spiking.backend.cpu.threads import run_kernel, thread_count
+from spiking.backend.tensors import refuse_second_derivative
 
 #: Those for which there are kernels.
 DTYPES = (torch.float32, torch.float64)
@@ -162,12 +163,3 @@ class _Linear(torch.autograd.Function):
 def linear(x: Tensor, weight: Tensor) -> Tensor:
     """`torch.nn.functional.linear`, for x that may be mostly zeros."""
     return _Linear.apply(x, weight)
-
-
-def refuse_second_derivative() -> None:
-    """Call at the start of a backward pass that cannot itself be differentiated."""
-    if torch.is_grad_enabled():
-        raise RuntimeError(
-            "fused kernels have first derivatives only; for create_graph=True, set "
-            'net.engine = "reference"'
-        )

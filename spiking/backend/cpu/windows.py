@@ -15,10 +15,11 @@ from torch import Tensor
 
 from spiking.backend import windows
 from spiking.backend.cpu import workspace
-from spiking.backend.cpu.products import is_finite, refuse_second_derivative
+from spiking.backend.cpu.products import is_finite
 from spiking.backend.cpu.sizes import VECTOR_BYTES
 from spiking.backend.cpu.threads import run_kernel, thread_count
 from spiking.backend.shapes import BATCH, sample_shape
+from spiking.backend.tensors import refuse_second_derivative
 from spiking.backend.windows import PerAxis, per_axis
 
 Sizes = tuple[int, ...]

@@ -1,14 +1,12 @@
 """Running a part as a kernel, under autograd."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from spiking.backend.cpu.edge_lists import pairs_sum
-from spiking.backend.cpu.kernel import Kernel
-from spiking.backend.cpu.products import outer_sum, refuse_second_derivative
 from spiking.backend.derivatives import Gradient, differentiate
 from spiking.backend.errors import FusionError
 from spiking.backend.graph import Node, ordered
@@ -16,6 +14,9 @@ from spiking.backend.operations import NUMBER
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.shapes import concrete
+from spiking.backend.targets import Kernel, Target
+from spiking.backend.tensors import has_values, refuse_second_derivative
+from spiking.backend.trial import fault_of
 
 
 class _Pair(NamedTuple):
@@ -34,10 +35,16 @@ class _Pair(NamedTuple):
 
 
 class Fused:
-    """Runs a part as a kernel. Where a gradient rules that out it steps, or if `strict` refuses."""
+    """Runs a part as a kernel. Where that cannot be done it steps, or if `strict` refuses.
 
-    def __init__(self, part: Part, dtype: torch.dtype, *, strict: bool) -> None:
+    Attributes:
+        fault: Why a kernel failed its trial, if one did.
+    """
+
+    def __init__(self, part: Part, target: Target, dtype: torch.dtype, *, strict: bool) -> None:
         self.part, self._dtype, self._strict = part, dtype, strict
+        self.target, self.fault = target, ""
+        self._tried: set[tuple[bool, ...]] = set()
         self._outside = [*part.sequences, *(x for x in part.statics if x.op is not NUMBER)]
         self.inputs = [*self._outside, *(carry.read for carry in part.carries)]
         self._plain: Kernel | None = None
@@ -45,11 +52,37 @@ class Fused:
 
     def run(self, values: Values, carried: Carried, span: Span) -> None:
         """Add the part's outputs, [steps, ...], to `values`, and advance `carried`."""
-        part = self.part
-        tensors = [*(values[x] for x in self._outside), *(carried[c.name] for c in part.carries)]
-        wants = tuple(x.requires_grad for x in tensors) if torch.is_grad_enabled() else ()
+        if self.target.checked and not self.fault:
+            self._try(values, carried, span)
+        if not self.fault:
+            self._run(values, carried, span)
+        elif self._strict:
+            raise FusionError(f'{self.fault}; use engine="auto", which steps that part in PyTorch')
+        else:
+            Stepped(self.part).run(values, carried, span)
+
+    def _given(self, values: Values, carried: Carried) -> tuple[list[Tensor], tuple[bool, ...]]:
+        """The tensors of `inputs`, and which of them want gradients."""
+        tensors = [
+            *(values[x] for x in self._outside),
+            *(carried[c.name] for c in self.part.carries),
+        ]
+        return tensors, tuple(x.requires_grad for x in tensors) if torch.is_grad_enabled() else ()
+
+    def _try(self, values: Values, carried: Carried, span: Span) -> None:
+        tensors, wants = self._given(values, carried)
+        if wants in self._tried or not all(map(has_values, tensors)):
+            return
+        if fault := fault_of(self._run, self.part, values, carried, span):
+            self.fault = f"the kernel of {', '.join(self.part.owners)} failed its trial ({fault})"
+            if not self._strict:
+                warnings.warn(f"{self.fault}, so that part is stepped in PyTorch", stacklevel=2)
+        self._tried.add(wants)
+
+    def _run(self, values: Values, carried: Carried, span: Span) -> None:
+        part, (tensors, wants) = self.part, self._given(values, carried)
         if not any(wants):
-            self._plain = self._plain or Kernel(part, self._dtype)
+            self._plain = self._plain or self.target.kernel(part, self._dtype)
             outputs, finals = self._plain(values, carried, span)
             values.update(outputs)
             carried.update(finals)
@@ -83,8 +116,8 @@ class Fused:
         read = [*backward.sequences, *factors, *(x for x in backward.statics if x.op is not NUMBER)]
         derived = ordered((x for x in read if not x.varying), stop=known)
         saved = [x for x in (*read, *(x for node in derived for x in node.inputs)) if x in known]
-        kernels = Kernel(forward, self._dtype), Kernel(backward, self._dtype)
-        return _Pair(gradient, *kernels, list(dict.fromkeys(saved)), derived)
+        kernels = (self.target.kernel(each, self._dtype) for each in (forward, backward))
+        return _Pair(gradient, next(kernels), next(kernels), list(dict.fromkeys(saved)), derived)
 
 
 class _Loop(torch.autograd.Function):
@@ -111,16 +144,16 @@ class _Loop(torch.autograd.Function):
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         values = dict(zip(ctx.pair.saved, ctx.saved_tensors, strict=True))
-        found = _gradients(ctx.fused.part, ctx.pair, values, given, ctx.span)
+        found = _gradients(ctx.fused, ctx.pair, values, given, ctx.span)
         wants = zip(ctx.fused.inputs, ctx.needs_input_grad[3:], strict=True)
         return (None, None, None, *(found.get(x) if wanted else None for x, wanted in wants))
 
 
 def _gradients(
-    part: Part, pair: _Pair, values: Values, given: Sequence[Tensor | None], span: Span
+    fused: Fused, pair: _Pair, values: Values, given: Sequence[Tensor | None], span: Span
 ) -> Values:
     """The gradients of a part's inputs, from those of its outputs and last values."""
-    gradient = pair.gradient
+    part, gradient = fused.part, pair.gradient
     for node in pair.derived:
         values[node] = evaluate(node, [values[x] for x in node.inputs], span)
     zero = torch.zeros((), dtype=span.dtype, device=span.device)
@@ -137,7 +170,7 @@ def _gradients(
     for node, outer in gradient.outers:
         sides, ends = outer.inputs[:2], [values[x] for x in outer.inputs[2:]]
         a, x = (values[x].expand(span.steps, *concrete(x.shape, span.batch)) for x in sides)
-        terms.append((node, (pairs_sum if ends else outer_sum)(a.flatten(2), x.flatten(2), *ends)))
+        terms.append((node, fused.target.outer_sum(a.flatten(2), x.flatten(2), *ends)))
     for node, term in terms:
         term = term.sum_to_size(concrete(node.shape, span.batch))
         found[node] = found[node] + term if node in found else term

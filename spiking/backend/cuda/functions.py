@@ -1,0 +1,117 @@
+"""The functions that the table of operations names, for Triton kernels.
+
+They are built from `triton.language` alone, so that they also run under Triton's interpreter.
+"""
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def where(condition: tl.tensor, a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    return tl.where(condition != 0, a, b)
+
+
+@triton.jit
+def absolute(x: tl.tensor) -> tl.tensor:
+    return tl.abs(x)
+
+
+@triton.jit
+def sqrt(x: tl.tensor) -> tl.tensor:
+    return tl.sqrt(x)
+
+
+@triton.jit
+def exp(x: tl.tensor) -> tl.tensor:
+    return tl.exp(x)
+
+
+@triton.jit
+def log(x: tl.tensor) -> tl.tensor:
+    return tl.log(x)
+
+
+@triton.jit
+def sin(x: tl.tensor) -> tl.tensor:
+    return tl.sin(x)
+
+
+@triton.jit
+def cos(x: tl.tensor) -> tl.tensor:
+    return tl.cos(x)
+
+
+@triton.jit
+def erf(x: tl.tensor) -> tl.tensor:
+    return tl.erf(x)
+
+
+@triton.jit
+def floor(x: tl.tensor) -> tl.tensor:
+    return tl.floor(x)
+
+
+# These three pass a NaN on, as PyTorch's forms do.
+@triton.jit
+def heaviside(x: tl.tensor) -> tl.tensor:
+    return tl.where(x >= 0, 1, tl.where(x < 0, 0, x))
+
+
+@triton.jit
+def maximum(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    return tl.where((a < b) | (b != b), b, a)
+
+
+@triton.jit
+def minimum(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    return tl.where((a > b) | (b != b), b, a)
+
+
+@triton.jit
+def rint(x: tl.tensor) -> tl.tensor:
+    """A tie goes to the even number."""
+    low = tl.floor(x)
+    odd = low != 2 * tl.floor(low * 0.5)
+    return tl.where((x - low > 0.5) | ((x - low == 0.5) & odd), low + 1, low)
+
+
+@triton.jit
+def expm1(x: tl.tensor) -> tl.tensor:
+    """Near 0, by the Taylor series."""
+    series = x * 0 + 1
+    for k in tl.static_range(13, 1, -1):
+        series = 1 + series * x / k
+    return tl.where(tl.abs(x) < 0.35, series * x, tl.exp(x) - 1)
+
+
+@triton.jit
+def log1p(x: tl.tensor) -> tl.tensor:
+    """The factor undoes the rounding of 1 + x."""
+    u = x + 1
+    return tl.where((u == 1) | (x == float("inf")), x, tl.log(u) * (x / (u - 1)))
+
+
+@triton.jit
+def tanh(x: tl.tensor) -> tl.tensor:
+    t = expm1(-2 * tl.abs(x))
+    return tl.where(x < 0, t, -t) / (t + 2)
+
+
+@triton.jit
+def atan(x: tl.tensor) -> tl.tensor:
+    """The angle is halved three times, and then found by the Taylor series."""
+    y = tl.where(tl.abs(x) > 1e17, tl.where(x < 0, -1e17, 1e17), x)
+    for _ in tl.static_range(3):
+        y = y / (1 + tl.sqrt(1 + y * y))
+    series = y * 0
+    for k in tl.static_range(23, 0, -2):
+        series = (y * 0 + 1) / k - series * y * y
+    return 8 * y * series
+
+
+@triton.jit
+def power(x: tl.tensor, p: tl.tensor) -> tl.tensor:
+    size = tl.where((p == 0) | (x == 1), 1, tl.exp(p * tl.log(tl.abs(x))))
+    signed = tl.where(p != 2 * tl.floor(p * 0.5), -size, size)
+    return tl.where(x < 0, tl.where(p == tl.floor(p), signed, float("nan")), size)
