@@ -26,9 +26,9 @@ STEPS, BATCH = 4, 100
 lif = sp.LIF(tau=5.0, surrogate=sp.ATan())
 net = sp.Sequential(
     sp.Input((1, 28, 28), sp.Constant()),
-    *(nn.Conv2d(1, 32, 5), nn.BatchNorm2d(32), nn.MaxPool2d(2), lif),
-    *(nn.Conv2d(32, 64, 5), nn.MaxPool2d(2), nn.BatchNorm2d(64), lif),
-    *(nn.Flatten(), nn.Linear(1024, 256), nn.BatchNorm1d(256), lif),
+    *(nn.Conv2d(1, 16, 5), nn.MaxPool2d(2), nn.BatchNorm2d(16), lif),
+    *(nn.Conv2d(16, 32, 5), nn.MaxPool2d(2), nn.BatchNorm2d(32), lif),
+    *(nn.Flatten(), nn.Linear(512, 256), nn.BatchNorm1d(256), lif),
     *(nn.Linear(256, 10), sp.LI(tau=5.0)),
     readout="mean",
 ).to(args.device)

@@ -20,6 +20,7 @@ from spiking.layers.shared import SharedProjection
 from spiking.layers.sources import Noise, PoissonSource, SpikeTimes
 from spiking.layers.sparse import Sparse
 from spiking.learning import losses
+from spiking.learning.averaging import Averaging
 from spiking.learning.normalize import L1Normalize
 from spiking.learning.reward import RewardSTDP
 from spiking.learning.stdp import ClassicSTDP, OnlineSTDP, TripletSTDP
@@ -48,6 +49,7 @@ __all__ = [
     "ATan",
     "AdEx",
     "Assembly",
+    "Averaging",
     "Backend",
     "ClassicSTDP",
     "CobaLIF",

@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 import spiking as sp
+from spiking import doctor
 from spiking.demo import digits, gradient, unsupervised
 from spiking.demo.digits import DemoError
 
@@ -22,12 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(arguments)
     try:
+        if args.command == "doctor":
+            return 0 if doctor.report() else 1
         _demo(args)
     except DemoError as error:
         print(f"spiking demo: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("spiking demo: interrupted", file=sys.stderr)
+        print(f"spiking {args.command}: interrupted", file=sys.stderr)
         return 130
     return 0
 
@@ -36,6 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("spiking", description="Spiking neural networks for PyTorch.")
     parser.add_argument("--version", action="version", version=f"spiking {sp.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    about = "print versions and devices, and check each device's kernels against the reference"
+    commands.add_parser("doctor", help=about, description=about)
     about = "train a spiking network on handwritten digits, and print its test accuracy"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     option = demo.add_argument

@@ -16,6 +16,7 @@ LAYERS = [
     "layers",
     "__init__",
     "demo",
+    "doctor",
     "cli",
     "__main__",
 ]
@@ -34,7 +35,7 @@ def test_imports_go_one_way():
 def test_importing_loads_neither_numba_nor_any_extra():
     program = "import sys, spiking; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert not {"numba", "llvmlite", "torchvision", "matplotlib"} & {*loaded}
+    assert not {"numba", "llvmlite", "triton", "torchvision", "matplotlib"} & {*loaded}
 
 
 def test_every_public_name_is_documented():
