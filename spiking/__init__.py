@@ -3,9 +3,16 @@
 The names in `__all__` are the public interface. Times are in ms, and rates in Hz.
 """
 
+from spiking.analysis import plot
+from spiking.analysis.activity import Activity, activity
+from spiking.analysis.tables import summary
 from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
 from spiking.backend.cpu.workspace import empty_cache
 from spiking.backend.time import to_steps
+from spiking.io import events
+from spiking.io.files import FileError, load, load_state, save
+from spiking.io.nir_export import to_nir
+from spiking.io.nir_import import from_nir
 from spiking.layers.biological import AdEx, CobaLIF, Izhikevich
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
@@ -47,6 +54,7 @@ __all__ = [
     "STBP",
     "STCA",
     "ATan",
+    "Activity",
     "AdEx",
     "Assembly",
     "Averaging",
@@ -61,6 +69,7 @@ __all__ = [
     "DiehlCook",
     "Encoder",
     "Expression",
+    "FileError",
     "FusionError",
     "GraphError",
     "HomeostaticLIF",
@@ -98,14 +107,23 @@ __all__ = [
     "TripletSTDP",
     "Value",
     "WinnerTakeAll",
+    "activity",
     "assign_labels",
     "empty_cache",
+    "events",
+    "from_nir",
+    "load",
+    "load_state",
     "logic",
     "losses",
     "math",
+    "plot",
     "random",
+    "save",
     "spatial",
     "spatial_distributions",
+    "summary",
+    "to_nir",
     "to_steps",
     "vote",
 ]

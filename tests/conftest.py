@@ -12,6 +12,8 @@ os.environ.setdefault("SPIKING_CACHE", _cache.name)
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
+os.environ.setdefault("MPLBACKEND", "agg")
+
 import torch  # noqa: E402
 
 # Without a GPU, Triton's kernels are interpreted. It reads this when it is imported.
@@ -41,4 +43,4 @@ def data():
     folder = Path(os.environ.get("SPIKING_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not (folder / "MNIST" / "raw").is_dir():
         pytest.skip("no real data: set SPIKING_DATA to a folder that holds MNIST/raw and fsdd")
-    return folder
+    return folder.resolve()

@@ -14,6 +14,8 @@ LAYERS = [
     "network",
     "learning",
     "layers",
+    "io",
+    "analysis",
     "__init__",
     "demo",
     "doctor",
@@ -35,7 +37,9 @@ def test_imports_go_one_way():
 def test_importing_loads_neither_numba_nor_any_extra():
     program = "import sys, spiking; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert not {"numba", "llvmlite", "triton", "torchvision", "matplotlib"} & {*loaded}
+    assert not {"numba", "llvmlite", "triton", "torchvision", "matplotlib", "nir", "tonic"} & {
+        *loaded
+    }
 
 
 def test_every_public_name_is_documented():

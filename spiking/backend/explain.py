@@ -1,5 +1,6 @@
 """A program as text: its graph, how each part runs, and why."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import torch
@@ -41,6 +42,25 @@ def explain(program: Program, *, operations: bool) -> list[str]:
                     delay = f", {carry.delay} steps later" if carry.delay > 1 else ""
                     lines.append(f"    {carry.name} <- {names[carry.write]}{delay}")
     return lines
+
+
+def manners(program: Program) -> dict[str, str]:
+    """For each owner, in a few words, how its work runs."""
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    for stage in program.stages:
+        fused = isinstance(stage, Fused) and not stage.fault
+        manner = (
+            "all steps at once" if isinstance(stage, Batched) else "fused" if fused else "stepped"
+        )
+        for node in stage.part.nodes:
+            if node.op.form is not Form.VIEW:
+                found[node.owner][manner] = None
+    for node in program.statics:
+        if node.op.form not in (Form.LEAF, Form.VIEW) and node.owner not in found:
+            found[node.owner]["once per run"] = None
+    for each in program.graph.periodic:
+        found[each.owner]["between steps"] = None
+    return {owner: ", ".join(each) for owner, each in found.items()}
 
 
 def _is_trained(node: Node) -> bool:

@@ -43,7 +43,7 @@ def _is_plain_mean(layer: Any) -> bool:
     return layer.count_include_pad and not layer.ceil_mode and divisor is None
 
 
-class _Lowered(Connection):
+class Lowered(Connection):
     """Stands for a layer, whose parameters it has. While the layer has hooks, it is called."""
 
     _layer: nn.Module
@@ -70,13 +70,13 @@ class _Lowered(Connection):
         return type(self).__name__.removeprefix("_")
 
 
-class _Dense(_Lowered, Dense):
+class _Dense(Lowered, Dense):
     pass
 
 
-class _Conv(_Lowered, Conv):
+class _Conv(Lowered, Conv):
     pass
 
 
-class _Pool(_Lowered, Pool):
+class _Pool(Lowered, Pool):
     pass

@@ -10,7 +10,7 @@ from spiking.backend.builder import call_module
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 
-_DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
+DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
 _NORMS = (nn.BatchNorm2d, nn.BatchNorm3d)
 
 
@@ -49,7 +49,7 @@ class ModuleConnection(Connection):
             and not has_hooks(module)
         ):
             y = x.reshape(self.post_assembly.output_shape)
-        elif type(module) in _DROPOUT and self.pre_assembly.shape == self.post_assembly.shape:
+        elif type(module) in DROPOUT and self.pre_assembly.shape == self.post_assembly.shape:
             y = x * apply_module(self, module, x.ones_like())
         else:
             y = apply_module(self, module, x)

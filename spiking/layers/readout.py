@@ -65,5 +65,21 @@ class Readout(Output):
             return value / steps
         return value * dt if self.kind == "first_spike" else value
 
+    def _trace(self) -> str:
+        return self.group.output_name
+
+    def _over(self, trace: Tensor, live: Tensor, dt: float) -> Tensor:
+        live = live.view(*live.shape, *[1] * len(self.group.shape))
+        if self.kind == "max":
+            return trace.where(live, -math.inf).max(0).values
+        if self.kind == "last":
+            return trace.take_along_dim(live.sum(0, keepdim=True) - 1, 0)[0]
+        if self.kind == "first_spike":
+            trace = dt * (1 - trace.clamp(0, 1)).cumprod(0)
+        trace = trace.where(live, 0)
+        if self.kind == "trace":
+            return trace
+        return trace.sum(0) / live.sum(0) if self.kind == "mean" else trace.sum(0)
+
     def extra_repr(self) -> str:
         return f"{self.group.path or '?'}, {self.kind!r}"

@@ -51,6 +51,8 @@ class SharedProjection(Connection):
         super().__init__(pre, post, delay=delay, target=target)
         self.psp, self.operation = psp, operation
         self._pattern: Geometry | Sizes | PerSynapse | None = None
+        #: The call that gave it its synapses, without the weights.
+        self._recipe: tuple[str, dict[str, Any]] | None = None
         self._is_linear()
 
     def convolve(
@@ -96,6 +98,12 @@ class SharedProjection(Connection):
         self.weight = as_parameter(self, "weight", kernel, tuple(kernel.shape))
         self.register_buffer("mask", mask)
         self._pattern, self._padding = geometry, padding
+        centres = None if subsampling is None else np.array(as_tensor(subsampling).cpu().numpy())
+        options = {"method": method, "padding": padding, "subsampling": centres}
+        self._recipe = (
+            "convolve",
+            {**options, "keep_last_dimension": keep_last_dimension, "multiple": multiple},
+        )
         return self
 
     def pooling(self, extent: Sequence[int] | None = None) -> Self:
@@ -109,6 +117,7 @@ class SharedProjection(Connection):
             self._pattern = pooling_extent(
                 self.pre_assembly.shape, self.post_assembly.shape, extent
             )
+        self._recipe = "pooling", {"extent": None if extent is None else tuple(extent)}
         return self
 
     def copy(self, connection: Connection) -> Self:
@@ -127,7 +136,7 @@ class SharedProjection(Connection):
                 )
             if self.delay is not None:
                 raise GraphError("a copy has the delay of its original; leave delay out")
-        self._pattern = connection
+        self._pattern, self._recipe = connection, ("copy", {"connection": connection})
         return self
 
     def center(self, *coordinates_or_rank: Any) -> tuple[int, ...]:

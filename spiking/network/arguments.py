@@ -13,8 +13,9 @@ from spiking.backend.graph import Carry
 from spiking.backend.program import Feed
 from spiking.backend.reference import Span
 from spiking.backend.shapes import concrete, per_sample
+from spiking.backend.tensors import has_values
 from spiking.backend.time import to_steps
-from spiking.network.checks import require_count, require_duration
+from spiking.network.checks import as_tensor, require_count, require_duration
 from spiking.network.groups import Input
 from spiking.network.state import State
 
@@ -117,6 +118,24 @@ def _agreed(found: Sizes, what: str) -> int:
         listed = ", ".join(f"{size} for {source}" for source, size in found.items())
         raise ValueError(f"the {what} must be the same throughout, but it is {listed}")
     return first
+
+
+def live_steps(lengths: Any, span: Span) -> Tensor:
+    """[steps, batch]: true before each sample's padding."""
+    lengths = as_tensor(lengths)
+    if lengths.shape != (span.batch,) or lengths.is_floating_point():
+        raise ValueError(
+            f"lengths must be {span.batch} whole numbers of steps, one for each sample"
+        )
+    if (
+        lengths.is_cpu
+        and has_values(lengths)
+        and not 1 <= lengths.min() <= lengths.max() <= span.steps
+    ):
+        raise ValueError(
+            f"lengths must be from 1 to the {span.steps} steps of the run: {lengths.tolist()}"
+        )
+    return torch.arange(span.steps, device=span.device)[:, None] < lengths.to(span.device)
 
 
 def starting_values(state: State, carries: Mapping[str, Carry], span: Span) -> dict[str, Tensor]:

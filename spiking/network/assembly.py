@@ -99,6 +99,14 @@ class Output(Component):
     def _finish(self, value: Tensor, steps: int, dt: float) -> Tensor:
         return value
 
+    def _trace(self) -> str:
+        """The variable that it reduces over time."""
+        raise NotImplementedError
+
+    def _over(self, trace: Tensor, live: Tensor, dt: float) -> Tensor:
+        """The result from that variable, in the steps of each sample that `live` marks."""
+        raise NotImplementedError
+
 
 def name_parts(network: Assembly) -> None:
     """Keep each part's path if it still leads to the part, and otherwise give it the shortest."""

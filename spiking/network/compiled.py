@@ -26,6 +26,7 @@ class Compiled:
     """A network's description, and the graphs and programs that have been made of it.
 
     Attributes:
+        names: The variables that can be recorded.
         state: The carries that belong in a `State`.
     """
 
@@ -38,6 +39,7 @@ class Compiled:
             self._description, self.delays = describe(self.parts, dt, like)
             self._graphs = {frozenset[str](): lower(self._description, ())}
         declared = self._description.declared
+        self.names = self._graphs[frozenset()].values.keys()
         self.state = {
             name: carry
             for name, carry in self._graphs[frozenset()].carries.items()

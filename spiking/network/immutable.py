@@ -44,7 +44,9 @@ class Immutable:
     def __repr__(self) -> str:
         cls = type(self)
         shown = (
-            f"{name}=<{tuple(value.shape)}>" if getattr(value, "ndim", 0) else f"{name}={value!r}"
+            f"{name}=<{tuple(value.shape)}>"
+            if hasattr(value, "__len__") and hasattr(value, "shape")
+            else f"{name}={value!r}"
             for name, value in vars(self).items()
             if not name.startswith("_") and repr(value) != repr(getattr(cls, name, ...))
         )

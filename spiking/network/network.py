@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.explain import explain
-from spiking.backend.program import ENGINES
+from spiking.backend.program import ENGINES, Program
 from spiking.backend.reference import Span
 from spiking.backend.shapes import per_sample
 from spiking.network import arguments
@@ -51,10 +51,11 @@ class Network(Assembly):
         duration: float | None = None,
         state: State | None = None,
         batch_size: int | None = None,
+        lengths: Any = None,
     ) -> Any:
         """The `output` of `run`."""
         return self.run(
-            x, steps=steps, duration=duration, state=state, batch_size=batch_size
+            x, steps=steps, duration=duration, state=state, batch_size=batch_size, lengths=lengths
         ).output
 
     def run(
@@ -66,6 +67,7 @@ class Network(Assembly):
         state: State | None = None,
         record: str | Iterable[str] = (),
         batch_size: int | None = None,
+        lengths: Any = None,
     ) -> Result:
         """Run the network.
 
@@ -77,10 +79,11 @@ class Network(Assembly):
             state: Where to carry on from.
             record: The variables to return for every step, such as "hidden.v".
             batch_size: For a network without inputs; otherwise it has one sample.
+            lengths: Each sample's steps before its padding. Readouts leave the padding out.
         """
         # The network has a compiler of its own, so `torch.compile` is told to leave it alone.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
-        return run(x, steps, duration, state, record, batch_size)
+        return run(x, steps, duration, state, record, batch_size, lengths)
 
     def _run(
         self,
@@ -90,6 +93,7 @@ class Network(Assembly):
         state: State | None,
         record: str | Iterable[str],
         batch_size: int | None,
+        lengths: Any,
     ) -> Result:
         if state is not None and not isinstance(state, State):
             raise TypeError(
@@ -117,27 +121,33 @@ class Network(Assembly):
         for source in compiled.sources:
             feeds[source._name("spikes")] = source._feed(span, self.dt, state.step)
         names = _names(record)
-        program = compiled.program(names, self.engine, dtype, device)
+        live = None if lengths is None else arguments.live_steps(lengths, span)
+        traces = [] if live is None else [each._trace() for each in compiled.outputs.values()]
+        program = compiled.program([*names, *traces], self.engine, dtype, device)
         with (
             torch.autocast("cuda", given)
             if given != dtype and device.type == "cuda"
             else nullcontext()
         ):
             recorded, carried = program.run(feeds, start, state.step, span)
-        if given != dtype:
-            recorded = {name: value.to(given) for name, value in recorded.items()}
 
-        if self.batch_first:
-            for name in [n for n in recorded if per_sample(program.graph.values[n].shape)]:
-                recorded[name] = recorded[name].transpose(0, 1)
+        def shown(value: Tensor, name: str | None) -> Tensor:
+            """In the caller's dtype, and for a sequence of that name, order of axes."""
+            swapped = name and self.batch_first and per_sample(program.graph.values[name].shape)
+            return (value.transpose(0, 1) if swapped else value).to(given)
+
         outputs = {}
         for path, output in compiled.outputs.items():
             name, every_step = output._wanted()
-            outputs[path] = output._finish(
-                (recorded if every_step else carried)[name], span.steps, self.dt
-            ).to(given)
+            if live is None:
+                value = output._finish(
+                    (recorded if every_step else carried)[name], span.steps, self.dt
+                )
+            else:
+                value = output._over(recorded[output._trace()], live, self.dt)
+            outputs[path] = shown(value, name if every_step else None)
         return Result(
-            {name: recorded[name] for name in names},
+            {name: shown(recorded[name], name) for name in names},
             output=outputs if len(outputs) > 1 else next(iter(outputs.values()), None),
             state=State(
                 {n: carried[n] for n in compiled.state if n in carried},
@@ -154,8 +164,7 @@ class Network(Assembly):
         """
         compiled = self._compile()
         dtype, device = self._kind(compiled.parameters(), None)
-        engine = "auto" if self.engine == "fused" else self.engine
-        program = compiled.program(_names(record), engine, _working(dtype), device)
+        program = self._program_to_show(_names(record))
         mode = "training" if self.training else "evaluation"
         setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
         lines = [f"{type(self).__name__}: {setting}"]
@@ -165,6 +174,12 @@ class Network(Assembly):
                 late = _lateness(delay)
                 lines.append(f"    {part.path} = {part._get_name()}({details}){late}")
         return "\n".join([*lines, *explain(program, operations=operations)])
+
+    def _program_to_show(self, record: Sequence[str]) -> Program:
+        compiled = self._compile()
+        dtype, device = self._kind(compiled.parameters(), None)
+        engine = "auto" if self.engine == "fused" else self.engine
+        return compiled.program(record, engine, _working(dtype), device)
 
     def extra_repr(self) -> str:
         return f"dt={self.dt}, engine={self.engine!r}" + ", batch_first=True" * self.batch_first

@@ -131,7 +131,7 @@ class NeuronGroup(Group):
         backend.write(self.output_name, emitted.broadcast_to(self.output_shape))
 
     def extra_repr(self) -> str:
-        return f"{self.shape}, {self.model}"
+        return f"{self.shape}, {self._current(self.model)}"
 
     def _declare(self, backend: Backend) -> None:
         state = self._state_names()

@@ -1,0 +1,1 @@
+"""Saved networks, exchange through NIR, and event data."""

@@ -1,0 +1,138 @@
+"""`save` and `load`: a network in one safetensors file."""
+
+import hashlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from spiking.io.reader import Reader, Unloadable
+from spiking.io.recipes import registry
+from spiking.io.writer import Writer
+from spiking.network.network import Network
+from spiking.network.state import State
+
+VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+class FileError(ValueError):
+    """A file cannot be loaded. The message names it, and the cause."""
+
+
+def save(network: Network, path: PathLike, state: State | None = None) -> None:
+    """Write a network's structure and tensors, and perhaps a state to carry on from.
+
+    If it fails or is killed, an earlier file at that path stays whole.
+    """
+    if not isinstance(network, Network):
+        raise TypeError(f"save takes a Network and then a path, not a {type(network).__name__}")
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"state must be a State, such as result.state, not {type(state).__name__}")
+    described = Writer(network, state)
+    structure = json.dumps(described.structure, separators=(",", ":"))
+    metadata = {"format": "spiking", "version": str(VERSION), "structure": structure}
+    metadata["sha256"] = _digest(structure, described.tensors)
+    _replace(Path(path), safetensors.torch.save(described.tensors, metadata))
+
+
+def load(
+    path: PathLike, *, classes: Iterable[Callable[..., object]] = (), into: Network | None = None
+) -> Network:
+    """The network that `save` wrote, on the CPU. Nothing that the file names is imported.
+
+    Args:
+        classes: Your own classes and functions that the network uses.
+        into: A network that you have built in the same way. It gets the tensors and positions.
+
+    Raises:
+        FileError: If the file is damaged, foreign or newer, or needs one of those two.
+    """
+    if into is not None and not isinstance(into, Network):
+        raise TypeError(f"into must be a Network, not a {type(into).__name__}")
+    with _opened(path, classes) as reader, torch.random.fork_rng(devices=[]):
+        if into is None:
+            return reader.network()
+        reader.fill(into)
+        return into
+
+
+def load_state(path: PathLike) -> State | None:
+    """The state that was saved with a network, or None if there was none."""
+    with _opened(path, ()) as reader:
+        return reader.state()
+
+
+def _digest(structure: str, tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(structure.encode())
+    for key, x in sorted(tensors.items()):
+        digest.update(f"{key} {str(x.dtype).removeprefix('torch.')} {list(x.shape)}".encode())
+        if x.numel():
+            digest.update(x.reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _replace(path: Path, content: bytes) -> None:
+    target = path.resolve()
+    draft = target.with_name(f".spiking-{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, f"{error.strerror}; nothing was saved", str(path)) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def _opened(path: PathLike, classes: Iterable[Callable[..., object]]) -> Iterator[Reader]:
+    known = registry(classes)
+    Path(path).open("rb").close()  # A missing or unreadable file is the usual OSError.
+    try:
+        yield Reader(*_contents(path), known)
+    except Unloadable as error:
+        raise FileError(f"cannot load {path}: {error}") from None
+    except Exception as error:  # Nonsense can fail in any constructor, in any way.
+        cause = f"it refers to {error}, which it lacks" if isinstance(error, KeyError) else error
+        cause = "it is nested too deeply" if isinstance(error, RecursionError) else cause
+        raise FileError(
+            f"cannot load {path}, which is damaged: {cause}; restore it from a copy"
+        ) from error
+
+
+def _contents(path: PathLike) -> tuple[object, dict[str, Tensor]]:
+    try:
+        file = safetensors.safe_open(path, "pt")
+    except safetensors.SafetensorError as error:
+        raise Unloadable(
+            f"it is truncated, or no safetensors file ({error}); pass one that spiking.save wrote"
+        ) from None
+    with file:
+        metadata = file.metadata() or {}
+        if metadata.get("format") != "spiking":
+            raise Unloadable(
+                "spiking.save did not write it; for weights alone, use load_state_dict"
+            )
+        if (version := int(metadata["version"])) > VERSION:
+            raise Unloadable(
+                f"it has the newer format version {version}, and this release reads up to "
+                f"{VERSION}; upgrade spiking-torch"
+            )
+        tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+    if version < 1 or _digest(metadata["structure"], tensors) != metadata["sha256"]:
+        raise ValueError("its checksum is wrong")
+    return json.loads(metadata["structure"]), tensors
