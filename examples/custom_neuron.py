@@ -1,5 +1,6 @@
 """A new neuron and a new surrogate, compiled like the built-in ones."""
 
+import argparse
 from typing import Any
 
 import torch
@@ -35,6 +36,9 @@ class Resonator(sp.NeuronModel):
         s.v = v - s.spikes.detach()
 
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--device", default="cpu")
+device = parser.parse_args().device
 torch.manual_seed(0)
 net = sp.Network(engine="fused")
 net.input = sp.Input(1)
@@ -43,14 +47,15 @@ net.out = sp.NeuronGroup(3, sp.LI())
 net.fc1 = sp.Dense(net.input, net.hidden, weight=0.3)
 net.fc2 = sp.Dense(net.hidden, net.out)
 net.readout = sp.Readout(net.out, "mean")
-print(net.explain(operations=False))
+print(net.to(device).explain(operations=False))
 
 
 def tones(count: int) -> tuple[Tensor, Tensor]:
     """100 ms of a noisy tone of 20, 40 or 60 Hz, and which of them it is."""
     labels = torch.randint(3, (count,))
     cycles = torch.arange(100)[:, None] / 1000 * 20 * (labels + 1) + torch.rand(count)
-    return (torch.sin(2 * torch.pi * cycles) + torch.randn(100, count))[..., None], labels
+    sound = torch.sin(2 * torch.pi * cycles) + torch.randn(100, count)
+    return sound[..., None].to(device), labels.to(device)
 
 
 optimiser = torch.optim.Adam(net.parameters(), lr=0.01)

@@ -13,6 +13,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", help="the folder that holds MNIST/raw")
 parser.add_argument("--download", action="store_true", help="fetch MNIST if it is missing")
 parser.add_argument("--epochs", type=int, default=15)
+parser.add_argument("--device", default="cpu")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--quick", action="store_true", help="one epoch on 3,000 digits")
 args = parser.parse_args()
@@ -28,6 +29,7 @@ net.out = sp.NeuronGroup(10, sp.LI())
 net.fc1 = sp.Dense(net.input, net.hidden, 0.02 * torch.randn(800, 784), bias=True)
 net.fc2 = sp.Dense(net.hidden, net.out, bias=True)
 net.readout = sp.Readout(net.out, "mean")
+net.to(args.device)
 
 
 def shifted(images: Tensor) -> Tensor:
@@ -41,8 +43,9 @@ schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=epoc
 start = time.perf_counter()
 for epoch in range(1, epochs + 1):
     for batch in torch.randperm(count).split(100):
-        logits = net(shifted(train.data[batch] / 255), steps=10)
-        loss = torch.nn.functional.cross_entropy(logits, train.targets[batch], label_smoothing=0.05)
+        logits = net(shifted(train.data[batch] / 255).to(args.device), steps=10)
+        labels = train.targets[batch].to(args.device)
+        loss = torch.nn.functional.cross_entropy(logits, labels, label_smoothing=0.05)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
@@ -50,5 +53,5 @@ for epoch in range(1, epochs + 1):
     print(f"epoch {epoch}: loss {loss.item():.3f}, {time.perf_counter() - start:.0f} s", flush=True)
 
 with torch.no_grad():
-    guesses = net.eval()(test.data / 255, steps=10).argmax(1)
+    guesses = net.eval()(test.data.to(args.device) / 255, steps=10).argmax(1).cpu()
 print(f"Test accuracy: {100 * (guesses == test.targets).float().mean():.2f} %")

@@ -1,10 +1,15 @@
 """Learn which of four actions each of eight cues calls for, from reward and punishment alone."""
 
+import argparse
+
 import torch
 from torch import Tensor
 
 import spiking as sp
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--device", default="cpu")
+device = parser.parse_args().device
 torch.manual_seed(0)
 cues, best = (torch.rand(8, 60) < 0.25).float(), torch.arange(8) % 4
 
@@ -17,6 +22,7 @@ net.choice = sp.WinnerTakeAll(net.action, 2.0)
 net.rule = sp.RewardSTDP(net.fc, learning_rate=2e-4, a_pre=0.0, w_min=0.0, w_max=0.5)
 net.norm = sp.L1Normalize(net.fc, target=6.0)
 net.readout = sp.Readout(net.action, "sum")
+net, cues, best = net.to(device), cues.to(device), best.to(device)
 
 
 def trials(count: int) -> tuple[Tensor, sp.State]:

@@ -16,6 +16,7 @@ import spiking as sp
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="the folder of <digit>_<speaker>_<take>.wav files")
 parser.add_argument("--epochs", type=int, default=15)
+parser.add_argument("--device", default="cpu")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--snntorch", action="store_true", help="also train it in snnTorch")
 parser.add_argument("--quick", action="store_true", help="three epochs")
@@ -44,6 +45,7 @@ if not paths:
 x = torch.stack([spectrogram(path) for path in paths], 1)
 labels, takes = (torch.tensor([int(path.stem.split("_")[k]) for path in paths]) for k in (0, 2))
 train, test = (takes >= 5).nonzero()[:, 0], takes < 5
+x, labels = x.to(args.device), labels.to(args.device)
 
 torch.manual_seed(args.seed)
 net = sp.Network(dt=DT)
@@ -54,6 +56,7 @@ net.fc1 = sp.Dense(net.input, net.hidden, 0.15 * torch.randn(256, BANDS))
 net.recurrent = sp.Dense(net.hidden, net.hidden)
 net.fc2 = sp.Dense(net.hidden, net.out)
 net.readout = sp.Readout(net.out, "mean")
+net.to(args.device)
 
 
 def in_snntorch(weights: sp.Network) -> Callable[[Tensor], Tensor]:
@@ -64,9 +67,10 @@ def in_snntorch(weights: sp.Network) -> Callable[[Tensor], Tensor]:
     beta = float(np.exp(-DT / TAU))
     hidden = snntorch.Leaky(beta, spike_grad=fast_sigmoid(5.0), reset_mechanism="zero")
     out = snntorch.Leaky(beta, reset_mechanism="none")
+    hidden, out = hidden.to(args.device), out.to(args.device)
 
     def forward(x: Tensor) -> Tensor:
-        v, u, total = torch.zeros(x.shape[1], 256), torch.zeros(x.shape[1], 10), 0
+        v, u, total = x.new_zeros(x.shape[1], 256), x.new_zeros(x.shape[1], 10), 0
         spikes = [torch.zeros_like(v)]
         for current in (x @ weights.fc1.weight.T).unbind(0):
             fired, v = hidden(torch.addmm(current, spikes[-1], weights.recurrent.weight.T), v)

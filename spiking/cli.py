@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,8 +11,9 @@ import torch
 
 import spiking as sp
 from spiking import doctor
-from spiking.demo import digits, gradient, unsupervised
+from spiking.demo import digits, gradient, report, unsupervised
 from spiking.demo.digits import DemoError
+from spiking.io.extras import optional
 
 _SURROGATES = {
     kind.__name__.lower(): kind
@@ -50,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--surrogate", type=str.lower, choices=_SURROGATES, help="for gradients; default: stbp")
     option("--epochs", type=_count, help="default: 10, or 2 on all of MNIST; for STDP, 3 or 1")
     option("--device", default="cpu", help="such as cpu (the default) or cuda")
+    option("--out", type=Path, metavar="DIR", help="write the trained network and a figure there")
     option("--seed", type=_seed, default=0, help="default: 0")
     return parser
 
@@ -75,10 +78,22 @@ def _device(name: str) -> torch.device:
     return device
 
 
+def _prepare(folder: Path) -> None:
+    """Find out before training that the results can be written."""
+    try:
+        optional("matplotlib", "plot")
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (ImportError, OSError) as error:
+        raise DemoError(f"cannot write to {folder}: {error}") from None
+
+
 def _demo(args: argparse.Namespace) -> None:
     if args.learning == "stdp" and args.surrogate:
         raise DemoError("STDP uses no surrogate; leave out --surrogate or --learning")
     device = _device(args.device)
+    if args.out:
+        _prepare(args.out.expanduser())
     full = args.data is not None or args.download
     folder = (args.data or Path("data")).expanduser()
     train, test = digits.mnist(folder, download=args.download) if full else digits.shipped()
@@ -91,12 +106,22 @@ def _demo(args: argparse.Namespace) -> None:
         print(
             f"Training 400 neurons by STDP on {len(train.labels):,} unlabelled digits.", flush=True
         )
-        accuracy = unsupervised.train_and_test(train, test, args.epochs or (1 if full else 3))
+        net, accuracy = unsupervised.train_and_test(train, test, args.epochs or (1 if full else 3))
     else:
         kind = _SURROGATES[args.surrogate or "stbp"]
         print(
             f"Training 784-400-10 by {kind.__name__} on {len(train.labels):,} digits.", flush=True
         )
-        accuracy = gradient.train_and_test(train, test, kind(), args.epochs or (2 if full else 10))
+        net, accuracy = gradient.train_and_test(
+            train, test, kind(), args.epochs or (2 if full else 10)
+        )
     seconds = time.perf_counter() - start
     print(f"Test accuracy: {100 * accuracy:.2f} % on {len(test.labels):,} digits ({seconds:.0f} s)")
+    if args.out:
+        steps = unsupervised.STEPS if args.learning == "stdp" else 5 * gradient.STEPS
+        title = f"Learning by {args.learning}: {100 * accuracy:.1f} % of the test digits"
+        try:
+            report.write(net, test.images[0], steps, title, args.out.expanduser())
+        except OSError as error:
+            raise DemoError(f"cannot write to {args.out}: {error}") from None
+        print(f"Wrote network.safetensors and figure.png to {args.out}")

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -32,12 +33,14 @@ def test_links_lead_somewhere():
 
 
 @pytest.fixture
-def example(monkeypatch, capsys):
+def example(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
         text = capsys.readouterr().out
-        return text, float(re.findall(r"accuracy: ([\d.]+) %", text)[-1])
+        return text, float(["nan", *re.findall(r"accuracy: ([\d.]+) %", text)][-1])
 
     return run
 
@@ -63,3 +66,35 @@ def test_spoken_digits(example, data):
 
 def test_reward(example):
     assert example("reward.py")[1] > 90
+
+
+def test_cnn_mnist(example, data):
+    assert example("cnn_mnist.py", data, "--quick")[1] > 80
+
+
+def test_conv_stdp(example, data, tmp_path):
+    assert example("conv_stdp.py", data, "--quick")[1] > 80
+    assert (tmp_path / "filters.png").stat().st_size
+
+
+def test_nmnist(example, data):
+    assert example("nmnist.py", data / "nmnist", "--quick")[1] > 50
+
+
+def test_sheet(example, tmp_path):
+    assert 1 < float(re.findall(r"([\d.]+) Hz", example("sheet.py", "--quick")[0])[0]) < 100
+    assert (tmp_path / "sheet.png").stat().st_size
+
+
+def test_learned_delays(example):
+    fixed, learned = map(
+        float, re.findall(r"([\d.]+) %", example("learned_delays.py", "--quick")[0])
+    )
+    assert learned > fixed + 20
+
+
+def test_the_manual_builds_without_warnings(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "homeostatic" in (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Looking at networks and their runs: tables, counts and pictures."""
