@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint manual benchmarks
 
 demo: .venv/with-core
 	$(BIN)/spiking demo $(ARGS)
@@ -15,8 +15,17 @@ lint: .venv/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmarks: .venv/with-benchmarks
-	$(BIN)/python -m benchmarks $(ARGS)
+manual: .venv/with-dev
+	$(BIN)/mkdocs build --strict
+
+benchmarks: .venv/with-benchmarks .venv/brian2/ready
+	$(BIN)/python -m benchmarks --brian2 .venv/brian2/bin/python $(ARGS)
+
+# Brian2 needs an older NumPy, so it has an environment of its own.
+.venv/brian2/ready: | $(BIN)/pip
+	$(PYTHON) -m venv .venv/brian2
+	.venv/brian2/bin/pip install "brian2==2.9.*" "numpy<2.3"
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -7,22 +7,20 @@ from functools import partial
 import torch
 
 import spiking as sp
-from benchmarks import ours, peers, stdp
+from benchmarks import ours, peers, sparse, stdp
 from benchmarks.harness import Job, measure, table
+from benchmarks.problems import on_problem
 
-WORKLOADS = ("mlp", "long", "custom", "recurrent", "conv", "stdp")
+WORKLOADS = ("mlp", "long", "custom", "recurrent", "conv", "stream", "stdp", "sparse")
 
 
-def contenders(name: str, data: str, compiled: bool) -> dict[str, partial[Job]]:
+def contenders(name: str, args: argparse.Namespace) -> dict[str, partial[Job]]:
     """`spiking` first, and then what it is compared with."""
-    if name == "custom":
-        return {
-            "built-in ALIF": partial(ours.job, "long", data, sp.ALIF()),
-            "the same, user-defined": partial(ours.job, "long", data, ours.Adaptive()),
-        }
+    if name == "sparse":
+        return {"spiking": partial(sparse.ours, args.device), **sparse.peers(args.brian2)}
     if name == "stdp":
-        start = stdp.pretrained(data)
-        us, them = partial(stdp.ours, data, start), partial(stdp.bindsnet, data, start)
+        given = args.data, stdp.pretrained(args.data), args.device
+        us, them = partial(stdp.ours, *given), partial(stdp.bindsnet, *given)
         return {
             "spiking": us,
             "BindsNET": them,
@@ -32,13 +30,22 @@ def contenders(name: str, data: str, compiled: bool) -> dict[str, partial[Job]]:
             'spiking, every="step"': partial(us, every="step"),
             "DiehlCook, with encoding": partial(us, ready=True),
         }
-    found: dict[str, partial[Job]] = {"spiking": partial(ours.job, name, data)}
-    for library in ("SpikingJelly", "snnTorch", "Norse"):
-        job = partial(peers.torch_job, name, data, library)
-        found[library] = partial(job, compiled=False)
-        if compiled:
-            found[f"{library}, compiled"] = partial(job, compiled=True)
-    return {**found, "JAX": partial(peers.jax_job, name, data)}
+    on = partial(partial, on_problem, "long" if name == "custom" else name, args.data, args.device)
+    if name == "custom":
+        models = {"built-in ALIF": sp.ALIF(), "the same, user-defined": ours.Adaptive()}
+        return {title: on(ours.job, model) for title, model in models.items()}
+    us, them = (
+        (ours.stream, peers.torch_stream) if name == "stream" else (ours.job, peers.torch_job)
+    )
+    found = {"spiking": on(us)}
+    for library in args.peers:
+        if library != "JAX":
+            found[library] = on(them, library, compiled=False)
+            if not args.no_compile:
+                found[f"{library}, compiled"] = on(them, library, compiled=True)
+        elif name != "stream" and args.device == "cpu":
+            found[library] = on(peers.jax_job)
+    return found
 
 
 def main() -> None:
@@ -50,16 +57,23 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=10, help="the turns that each contender gets")
     parser.add_argument("--no-compile", action="store_true", help="leave out torch.compile")
     parser.add_argument("--cache", help="a folder in which torch.compile keeps its work")
+    parser.add_argument("--device", default="cpu")
+    libraries = ["SpikingJelly", "snnTorch", "Norse", "JAX"]
+    parser.add_argument("--peers", nargs="+", choices=libraries, default=libraries)
+    parser.add_argument("--brian2", metavar="PYTHON", help="an interpreter that has Brian2")
     args = parser.parse_args()
     if unknown := set(args.workloads) - set(WORKLOADS):
         parser.error(f"there is no workload {unknown.pop()!r}")
 
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {platform.machine()}")
     for name in args.workloads or WORKLOADS:
-        found = contenders(name, args.data, not args.no_compile)
+        found = contenders(name, args)
         batches = {key: each.keywords.get("batch", 1) for key, each in found.items()}
         items = {key: stdp.digits_per_call(n) for key, n in batches.items() if name == "stdp"}
+        items = dict.fromkeys(found, 30) if name == "stream" else items
         print(f"\n{name}\n\n{table(measure(found, args.rounds, args.cache), items)}", flush=True)
+        if name == "sparse" and args.brian2:
+            print(sparse.compare_rates(args.device, args.brian2), flush=True)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ Contender = Callable[[], Job]
 #: The greatest relative difference, in the Euclidean norm, between two contenders' results. The
 #: libraries round differently, so that in float32 a few spikes in a million differ.
 TOLERANCE = 0.01
+#: A job that runs elsewhere may return its own time in seconds under this key, and nothing else.
+OWN_TIME = "seconds"
 _REPEATS = 3
 _job: Job
 _idle: int
@@ -74,11 +76,22 @@ def _start(contender: Contender, ours: str, theirs: str) -> tuple[float, dict[st
     _job = contender()
     _idle = _memory("VmRSS")
     start = time.perf_counter()
-    answer = _job()
+    answer = _finished()
     first = time.perf_counter() - start
-    arrays = {k: np.array(x.detach() if torch.is_tensor(x) else x) for k, x in answer.items()}
+    arrays = {
+        k: np.array(x.detach().cpu() if torch.is_tensor(x) else x)
+        for k, x in answer.items()
+        if k != OWN_TIME
+    }
     Path("/proc/self/clear_refs").write_text("5")  # Leaves the compiler's peak out.
     return first, arrays
+
+
+def _finished() -> Mapping[str, object]:
+    answer = _job()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return answer
 
 
 def _time() -> tuple[list[float], float]:
@@ -86,8 +99,8 @@ def _time() -> tuple[list[float], float]:
     times = []
     for _ in range(1 + _REPEATS):
         start = time.perf_counter()
-        _job()
-        times.append(time.perf_counter() - start)
+        answer = _finished()
+        times.append(answer.get(OWN_TIME) or time.perf_counter() - start)
     return times[1:], _memory("VmHWM") - _idle
 
 
@@ -114,7 +127,7 @@ def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
         ours = ours or middle
         difference = "–" if each.difference is None else f"{each.difference:.0e}"
         lines.append(
-            f"| {name} | {middle:.1f} ms | {low:.1f}–{high:.1f} | {middle / ours:.2f}× "
+            f"| {name} | {middle:.3g} ms | {low:.3g}–{high:.3g} | {middle / ours:.2f}× "
             f"| {each.peak_memory / 2**20:.0f} MiB | {each.first_call:.1f} s | {difference} |"
         )
     return "\n".join(lines)

@@ -7,7 +7,7 @@ import torch
 
 import spiking as sp
 from benchmarks.harness import Job
-from benchmarks.problems import DECAY, THRESHOLD, problem
+from benchmarks.problems import DECAY, THRESHOLD, Problem
 
 
 class Adaptive(sp.NeuronModel):
@@ -31,10 +31,8 @@ class Adaptive(sp.NeuronModel):
 LIF = sp.LIF(tau=1 / (1 - DECAY), method="euler", threshold=THRESHOLD, surrogate=sp.SuperSpike(1.0))
 
 
-def job(name: str, data: str, model: sp.NeuronModel = LIF) -> Job:
-    """One forward and backward pass."""
-    task = problem(name, data)
-    net = sp.Network(engine="fused")
+def network(task: Problem, model: sp.NeuronModel = LIF, engine: str = "auto") -> sp.Network:
+    net = sp.Network(engine=engine)
     net.input = last = sp.Input(task.x.shape[2:])
     net.layers = torch.nn.ModuleList()
     for k, weight in enumerate(task.weights):
@@ -50,4 +48,26 @@ def job(name: str, data: str, model: sp.NeuronModel = LIF) -> Job:
             net.layers.append(sp.Dense(group, group, task.recurrent))
         last = group
     net.readout = sp.Readout(last, "mean")
+    return net
+
+
+def job(task: Problem, model: sp.NeuronModel = LIF, engine: str = "auto") -> Job:
+    """One forward and backward pass."""
+    net = network(task, model, engine)
     return lambda: task.answer(net(task.x))
+
+
+def stream(task: Problem) -> Job:
+    """One step a call, without gradients."""
+    net, steps = network(task), task.x.split(1)
+
+    @torch.no_grad()
+    def run() -> dict[str, torch.Tensor]:
+        state, spikes = None, []
+        for x in steps:
+            result = net.run(x, state=state)
+            state = result.state
+            spikes.append(result.output)
+        return {"spikes": torch.cat(spikes)}
+
+    return run

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn.functional import conv2d, linear, max_pool2d
 
 from benchmarks.harness import Job
-from benchmarks.problems import DECAY, THRESHOLD, problem
+from benchmarks.problems import DECAY, THRESHOLD, Problem
 
 #: From currents [time, batch, n] and voltages, to spikes and voltages.
 Neurons = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-_BLOCKS = {"mlp": 30, "long": 25, "recurrent": 25, "conv": 10}
+_BLOCK = 25
 
 
 def _spikingjelly(multi_step: bool) -> Neurons:
@@ -68,13 +68,17 @@ def _norse() -> Neurons:
     return neurons
 
 
+def _one_step(library: str) -> Neurons:
+    makers = {"SpikingJelly": lambda: _spikingjelly(False), "snnTorch": _snntorch, "Norse": _norse}
+    return makers[library]()
+
+
 def _block(library: str, recurrent: bool) -> Callable[..., tuple[Tensor, Tensor, Tensor]]:
     """A function that runs some steps, and returns their spikes, voltages and last spikes."""
     if library == "SpikingJelly" and not recurrent:
         all_steps = _spikingjelly(multi_step=True)
         return lambda x, v, last, weight: (*all_steps(x, v), last)
-    makers = {"SpikingJelly": lambda: _spikingjelly(False), "snnTorch": _snntorch, "Norse": _norse}
-    one_step = makers[library]()
+    one_step = _one_step(library)
 
     def steps(x: Tensor, v: Tensor, last: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         spikes = []
@@ -98,15 +102,14 @@ def _currents(x: Tensor, weight: Tensor) -> Tensor:
     return y.permute(0, 2, 3, 1).unflatten(0, x.shape[:2])
 
 
-def torch_job(name: str, data: str, library: str, *, compiled: bool) -> Job:
+def torch_job(task: Problem, library: str, *, compiled: bool) -> Job:
     """One forward and backward pass in SpikingJelly, snnTorch or Norse."""
-    task = problem(name, data)
     loops = [task.recurrent, *[None] * (len(task.weights) - 1)]
     blocks = [_block(library, loop is not None) for loop in loops]
     if compiled:
         torch._dynamo.config.recompile_limit = 64
         blocks = [torch.compile(block, dynamic=False) for block in blocks]
-    length = _BLOCKS[name] if compiled else len(task.x)
+    length = _BLOCK if compiled and len(task.x) > 30 else len(task.x)
 
     def scaled(weight: Tensor | None) -> Tensor | None:
         """Norse scales its input by dt / tau, which the weights make up for at next to no cost."""
@@ -125,12 +128,36 @@ def torch_job(name: str, data: str, library: str, *, compiled: bool) -> Job:
     return run
 
 
-def jax_job(name: str, data: str) -> Job:
+def torch_stream(task: Problem, library: str, *, compiled: bool) -> Job:
+    """One step a call, without gradients."""
+    layers = [_one_step(library) for _ in task.weights]
+    weights = [x.detach() / (1 - DECAY if library == "Norse" else 1) for x in task.weights]
+
+    def step(x: Tensor, *voltages: Tensor) -> tuple[Tensor, ...]:
+        after = []
+        for neurons, weight, v in zip(layers, weights, voltages, strict=True):
+            x, v = neurons(linear(x, weight), v)
+            after.append(v)
+        return x, *after
+
+    step, steps = torch.compile(step, dynamic=False) if compiled else step, task.x.unbind(0)
+
+    @torch.no_grad()
+    def run() -> dict[str, Tensor]:
+        voltages, spikes = [x.new_zeros(1, len(x)) for x in weights], []
+        for x in steps:
+            fired, *voltages = step(x, *voltages)
+            spikes.append(fired)
+        return {"spikes": torch.cat(spikes)}
+
+    return run
+
+
+def jax_job(task: Problem) -> Job:
     """The same as a plain `lax.scan`, under `jit`."""
     import jax
     import jax.numpy as jnp
 
-    task = problem(name, data)
     x, target = jnp.asarray(task.x.movedim(2, -1).numpy()), jnp.asarray(task.target.numpy())
     parameters = [jnp.asarray(each.detach().numpy()) for each in task.parameters]
 

@@ -6,8 +6,9 @@ the last layer's mean rates.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,6 +34,13 @@ class Problem:
     def parameters(self) -> list[Tensor]:
         return [*self.weights, *([] if self.recurrent is None else [self.recurrent])]
 
+    def to(self, device: str) -> "Problem":
+        def moved(weight: Tensor) -> Tensor:
+            return torch.nn.Parameter(weight.detach().to(device))
+
+        loop = None if self.recurrent is None else moved(self.recurrent)
+        return Problem(self.x.to(device), [*map(moved, self.weights)], loop, self.target.to(device))
+
     def answer(self, rates: Tensor) -> dict[str, Tensor]:
         """Do the backward pass, and return the rates and the gradients."""
         gradients = torch.autograd.grad((rates - self.target).square().mean(), self.parameters)
@@ -44,6 +52,9 @@ def problem(name: str, data: str) -> Problem:
     torch.manual_seed(0)
     if name == "mlp":
         return _layers(torch.rand(30, 100, 784) < digits(data, 100), [784, 800, 10])
+    if name == "stream":
+        task = problem("mlp", data)
+        return replace(task, x=task.x[:, :1].contiguous())
     if name == "conv":
         x = (torch.rand(10, 64, 784) < digits(data, 64)).unflatten(-1, (1, 28, 28))
         shapes = [(16, 1, 3, 3), (32, 16, 3, 3), (10, 32 * 7 * 7)]
@@ -52,6 +63,11 @@ def problem(name: str, data: str) -> Problem:
     if name == "recurrent":
         return _layers(torch.rand(250, 32, 700) < 0.04, [700, 256, 20], recurrent=True)
     return _layers(torch.rand(500, 16, 512) < 0.05, [512, 512])
+
+
+def on_problem(name: str, data: str, device: str, job: Any, *others: Any, **options: Any) -> Any:
+    """Set a job up on that workload, in the process that will run it."""
+    return job(problem(name, data).to(device), *others, **options)
 
 
 def digits(data: str, count: int) -> Tensor:

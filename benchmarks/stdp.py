@@ -31,23 +31,27 @@ def pretrained(data: str) -> Start:
     return {name: value.numpy() for name, value in net.state_dict().items()}
 
 
-def _batches(data: str, batch: int, *, encode: bool = True) -> list[Tensor]:
+def _batches(data: str, batch: int, device: str, *, encode: bool = True) -> list[Tensor]:
     torch.manual_seed(0)
     images = digits(data, _SEEN + digits_per_call(batch))[_SEEN:].split(batch)
-    return [sp.Poisson(1000, total_rate=12_800)(x, STEPS) if encode else x for x in images]
+    encoder = sp.Poisson(1000, total_rate=12_800)
+    return [(encoder(x, STEPS) if encode else x).to(device) for x in images]
 
 
 def ours(
-    data: str, start: Start, *, batch: int = 1, every: Any = "run", ready: bool = False
+    data: str, start: Start, device: str, *, batch: int = 1, every: Any = "run", ready: bool = False
 ) -> Job:
     """With `ready`, it is `sp.DiehlCook` as it comes, with its encoder and its one winner."""
-    net = sp.DiehlCook(engine="fused")
+    net = sp.DiehlCook(engine="fused").to(device)
     net.load_state_dict({name: torch.tensor(value) for name, value in start.items()})
     net.norm.every = every
     if not ready:
         net.input.encoder, net.exc.v_reset = None, 0.0
         net.inhibition = sp.LateralInhibition(net.exc, _INHIBITION)
-    batches, before = _batches(data, batch, encode=not ready), net.fc.weight.detach().clone()
+    batches, before = (
+        _batches(data, batch, device, encode=not ready),
+        net.fc.weight.detach().clone(),
+    )
     compared = [batch == 1 and every == "run" and not ready]
 
     def run() -> dict[str, Tensor]:
@@ -58,7 +62,9 @@ def ours(
     return run
 
 
-def bindsnet(data: str, start: Start, *, batch: int = 1, two_layers: bool = False) -> Job:
+def bindsnet(
+    data: str, start: Start, device: str, *, batch: int = 1, two_layers: bool = False
+) -> Job:
     """`DiehlAndCook2015v2`, or with `two_layers` the model with inhibitory neurons, as it comes."""
     from bindsnet.models import DiehlAndCook2015, DiehlAndCook2015v2
 
@@ -66,17 +72,20 @@ def bindsnet(data: str, start: Start, *, batch: int = 1, two_layers: bool = Fals
     options = {"reduction": torch.sum} if batch > 1 else {}
     net = kind(
         784, n_neurons=400, inh=_INHIBITION, theta_plus=sp.DiehlCook().exc.theta_plus, **options
-    )
+    ).to(device)
     layer = net.layers["Ae" if two_layers else "Y"]
     link = net.connections["X", "Ae" if two_layers else "Y"]
     weight = link.pipeline[0].value if two_layers else link.w
-    before = torch.tensor(start["fc.weight"])
+    before = torch.tensor(start["fc.weight"], device=device)
     weight.data.copy_(before.T)
     layer.theta.copy_(torch.tensor(start["exc.theta"]))
     if not two_layers:
         layer.one_spike = False
         layer.reset.copy_(layer.rest)
-    batches, compared = [x.bool() for x in _batches(data, batch)], [batch == 1 and not two_layers]
+    batches, compared = (
+        [x.bool() for x in _batches(data, batch, device)],
+        [batch == 1 and not two_layers],
+    )
 
     def run() -> dict[str, Tensor]:
         for x in batches:
@@ -93,4 +102,4 @@ def _changes(
     """What the first call has learned, for the contenders that are compared."""
     if not (pending and pending.pop()):
         return {}
-    return {"weight": weight - before, "theta": theta - torch.tensor(start["exc.theta"])}
+    return {"weight": weight - before, "theta": theta.cpu() - torch.tensor(start["exc.theta"])}

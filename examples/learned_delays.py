@@ -1,7 +1,7 @@
 """Tell apart patterns that differ only in when each input fires, by learning delays.
 
-Every input fires once in every pattern, and the neurons forget within a few ms. So weights alone
-see little difference, while the right delays make one pattern's spikes arrive together.
+Every input fires once in every pattern, and the neurons forget within a few ms. So for weights
+alone a pattern is lost among stray spikes, while the right delays make its spikes arrive together.
 """
 
 import argparse
@@ -23,10 +23,13 @@ patterns = 4 * torch.rand(CLASSES, INPUTS).argsort(1)
 
 
 def samples(count: int) -> tuple[Tensor, Tensor]:
-    """Each begins at a random time, and each spike may be a step late."""
+    """Each begins at a random time, each spike may be a step late, and there are stray spikes."""
     labels = torch.randint(CLASSES, (count,))
     times = patterns[labels] + torch.randint(15, (count, 1)) + torch.randint(2, (count, INPUTS))
-    return (torch.arange(STEPS).view(-1, 1, 1) == times).to(args.device), labels.to(args.device)
+    stray = torch.rand(STEPS, count, INPUTS) < 0.01
+    return (stray | (torch.arange(STEPS).view(-1, 1, 1) == times)).to(args.device), labels.to(
+        args.device
+    )
 
 
 def accuracy(*, learn_delays: bool) -> float:

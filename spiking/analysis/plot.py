@@ -215,7 +215,7 @@ def positions(
 ) -> "Axes":
     """A dot for each neuron, coloured by `values` if they are given. Flat axes leave out z."""
     points, ax = _places(group, ax)
-    size = float(np.clip(12_000 / len(points), 1, 30))
+    size = float(np.clip(35_000 / len(points), 1, 30))
     colours = "0.75" if values is None else _numpy(values).ravel()
     dots = ax.scatter(*points.T, s=size, c=colours, linewidths=0)  # type: ignore[misc]
     if values is not None:
