@@ -35,10 +35,11 @@ class Batched:
 
     def run(self, values: Values, carried: Carried, span: Span) -> None:
         """Add the part's outputs, [steps, ...], to `values`."""
-        local = {node: values[node] for node in (*self.part.sequences, *self.part.statics)}
         for node in self.part.nodes:
-            local[node] = self._evaluate(node, [local[x] for x in node.inputs], span)
-        values.update((node, local[node]) for node in self.part.outputs)
+            values[node] = self._evaluate(node, [values[x] for x in node.inputs], span)
+        for node in self.part.nodes:
+            if node not in self.part.outputs:
+                del values[node]
 
     def _evaluate(self, node: Node, inputs: list[Tensor], span: Span) -> Tensor:
         if node.op.form is Form.ELEMENTWISE:
@@ -46,7 +47,7 @@ class Batched:
         x, *others = inputs
         shortcut = self.shortcuts.get(node.op)
         if shortcut and node.op.form is Form.PRODUCT:
-            return shortcut(x, *others)
+            return evaluate(node, inputs, span, shortcut)
         folded = [x.flatten(0, 1), *others]
         result = evaluate(node, folded, span, shortcut)
         return result.unflatten(0, (span.steps, span.batch))

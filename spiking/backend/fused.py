@@ -80,7 +80,8 @@ class Fused:
         self._tried.add(wants)
 
     def _run(self, values: Values, carried: Carried, span: Span) -> None:
-        part, (tensors, wants) = self.part, self._given(values, carried)
+        part = self.part
+        tensors, wants = self._given(values, carried) if torch.is_grad_enabled() else ([], ())
         if not any(wants):
             self._plain = self._plain or self.target.kernel(part, self._dtype)
             outputs, finals = self._plain(values, carried, span)

@@ -112,7 +112,7 @@ class Program:
         statics = self._numbers_for(span)
         self._compute(self._computed, statics, feeds, span)
         carried = {c.name: start[c.name] for c in self._carries if c.name in start}
-        for carry in self._carries:
+        for carry in self._carries if len(carried) < len(self._carries) else ():
             if carry.name not in start:
                 value = statics[carry.initial]
                 carried[carry.name] = (
@@ -125,7 +125,7 @@ class Program:
             count = self._chunk_length(step + done, span.steps - done, span.batch, statics, carried)
             chunk = range(done, done + count)
             done = chunk.stop
-            values = self._run_chunk(chunk, statics, feeds, carried, span._replace(steps=count))
+            values = self._run_chunk(chunk, statics, feeds, carried, Span(count, *span[1:]))
             for node, history in pieces.items():
                 history.append(_recording(node, values[node], count))
             last = done == span.steps
@@ -134,7 +134,7 @@ class Program:
                 for p in self.graph.periodic
                 if ((step + done) % p.every == 0 if p.every else last)
             ]
-            if due or last:
+            if due or (last and self._learned):
                 self._between_steps(due, carried)
             if due and not last:
                 self._compute([*self._stale], statics, feeds, span)

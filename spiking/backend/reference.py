@@ -52,6 +52,8 @@ def _fetched(node: Node, span: Span) -> Tensor:
             f"{node.options.get('name', 'a tensor')} of {node.owner!r} has changed its shape from "
             f"{node.shape} to {tuple(tensor.shape)}; build a new network for new sizes"
         )
+    if tensor.dtype is span.dtype and tensor.device == span.device:
+        return tensor
     return tensor.to(span.device, None if node.op.indices else span.dtype)
 
 

@@ -52,7 +52,7 @@ def sample_size(shape: Shape) -> int:
 
 def concrete(shape: Shape, batch: int) -> tuple[int, ...]:
     """The shape of the tensor for a given batch size."""
-    return tuple(batch if size is BATCH else size for size in shape)
+    return (batch, *shape[1:]) if shape and shape[0] is BATCH else shape  # type: ignore[arg-type, return-value]
 
 
 def broadcast(*shapes: Shape) -> Shape:

@@ -56,7 +56,7 @@ class ModuleConnection(Connection):
         backend.write(self.get_output_name(), y)
 
     def _signature(self) -> tuple[object, ...]:
-        return (*super()._signature(), has_hooks(self.module))
+        return (has_hooks(self.module),)
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -119,8 +119,7 @@ class PerSynapse(Connection):
         return range(shortest, longest + 1)
 
     def _signature(self) -> tuple[object, ...]:
-        fixed = self._buffers.get("delay") is not None
-        return (*super()._signature(), fixed and self._delay_extremes())
+        return () if self._buffers.get("delay") is None else self._delay_extremes()
 
     def _is_listed(self) -> bool:
         return isinstance(self.delay, Tensor)

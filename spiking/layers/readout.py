@@ -62,7 +62,7 @@ class Readout(Output):
 
     def _finish(self, value: Tensor, steps: int, dt: float) -> Tensor:
         if self.kind == "mean":
-            return value / steps
+            return value / steps if steps > 1 else value
         return value * dt if self.kind == "first_spike" else value
 
     def _trace(self) -> str:

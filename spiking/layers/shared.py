@@ -263,7 +263,7 @@ class SharedProjection(Connection):
         original = self._original()
         tabled = original and (self.operation, self.psp) != ("sum", "w*pre.r")
         buffers = original.buffers() if original and tabled else ()
-        return (*super()._signature(), *((id(x), version_of(x)) for x in buffers))
+        return tuple((id(x), version_of(x)) for x in buffers)
 
     def _weight_rows(self, rule: str) -> int:
         geometry = self._pattern

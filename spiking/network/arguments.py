@@ -28,6 +28,9 @@ def gather_inputs(
     """One tensor for each input, by its path, with time first."""
     if x is not None and not inputs:
         raise ValueError("this network has no Input; run it with steps= or duration= alone")
+    if len(inputs) == 1 and isinstance(x, Tensor):
+        [(path, group)] = inputs.items()
+        return {path: _checked(x, group, device, batch_first)}
     given = x if isinstance(x, Mapping) else {} if x is None else dict.fromkeys([*inputs][:1], x)
     if given.keys() != inputs.keys():
         form = "a dict with exactly these keys" if len(inputs) > 1 else "a tensor for it"
@@ -74,7 +77,7 @@ def count_steps(
     dt: float,
 ) -> int:
     """The length of the run, on which all that tell it must agree."""
-    found = {f"the input {p!r}": len(x) for p, x in tensors.items() if not inputs[p].encoder}
+    found = {f"the input {p!r}": x.shape[0] for p, x in tensors.items() if not inputs[p].encoder}
     if steps is not None:
         require_count("steps", steps)
         found["steps="] = int(steps)
@@ -113,8 +116,8 @@ def count_samples(
 
 
 def _agreed(found: Sizes, what: str) -> int:
-    first, *others = found.values()
-    if any(other != first for other in others):
+    first, *others = {*found.values()}
+    if others:
         listed = ", ".join(f"{size} for {source}" for source, size in found.items())
         raise ValueError(f"the {what} must be the same throughout, but it is {listed}")
     return first
@@ -170,4 +173,5 @@ def feed_of(x: Tensor, group: Input, span: Span, dt: float, start: int) -> Feed:
 
 
 def _chunk(x: Tensor, dtype: torch.dtype, steps: range) -> Tensor:
-    return (x if len(steps) == len(x) else x[steps.start : steps.stop]).to(dtype)
+    x = x if len(steps) == x.shape[0] else x[steps.start : steps.stop]
+    return x if x.dtype is dtype else x.to(dtype)

@@ -45,8 +45,23 @@ class Component(nn.Module):
         return [n for n in names if not n.startswith("_") and isinstance(getattr(self, n), Tensor)]
 
     def _signature(self) -> tuple[object, ...]:
-        """Changes whenever the graph might."""
-        return (self._revision, len(self._parameters), len(self._buffers), *self._modules.values())
+        """What the graph depends on that can change without an assignment; mostly nothing."""
+        return ()
+
+    def _touch(self) -> None:
+        vars(self)["_revision"] = self._revision + 1
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        super().add_module(name, module)
+        self._touch()
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        self._touch()
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        super().register_buffer(name, tensor, persistent)
+        self._touch()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Component) and not isinstance(self, Assembly):
@@ -54,11 +69,11 @@ class Component(nn.Module):
         else:
             super().__setattr__(name, value)
         if name != "training":
-            vars(self)["_revision"] = self._revision + 1
+            self._touch()
 
     def __delattr__(self, name: str) -> None:
         super().__delattr__(name)
-        vars(self)["_revision"] = self._revision + 1
+        self._touch()
 
 
 class Assembly(Component):

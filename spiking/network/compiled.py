@@ -49,17 +49,21 @@ class Compiled:
         self.sources = [m for m in modules if isinstance(m, Source) and not isinstance(m, Input)]
         self.outputs = {m.path: m for m in modules if isinstance(m, Output)}
         self._with_tensors = [
-            m for m in self.parts if isinstance(m, NeuronGroup) and m._tensor_names()
+            m
+            for m in self.parts
+            if isinstance(m, NeuronGroup) and vars(m.model).keys() & m._tensor_names()
         ]
         self._holders = [module._parameters for module in network.modules() if module._parameters]
         self._containers = [m for m in modules if not isinstance(m, Component)]
         self._programs: dict[object, Program] = {}
+        self._watched = [part for part in self.parts if part._signature()]
         self._signature = self._current_signature()
 
-    def _current_signature(self) -> list[tuple[object, ...]]:
+    def _current_signature(self) -> list[object]:
         return [
-            *(part._signature() for part in self.parts),
-            *(tuple(container._modules.items()) for container in self._containers),
+            [part._revision for part in self.parts],
+            [part._signature() for part in self._watched],
+            [[*container._modules.items()] for container in self._containers],
         ]
 
     def is_current(self) -> bool:
@@ -87,9 +91,9 @@ class Compiled:
         device: torch.device,
     ) -> Program:
         """The program for the modes that the parts are in. It also records what readouts need."""
-        frozen = frozenset(part.path for part in self.parts if not part.training)
-        key = (tuple(record), frozen, engine, dtype, device)
+        key = (tuple(record), engine, dtype, device, *[part.training for part in self.parts])
         if key not in self._programs:
+            frozen = frozenset(part.path for part in self.parts if not part.training)
             if frozen not in self._graphs:
                 with _building():
                     self._graphs[frozen] = lower(self._description, frozen)

@@ -134,7 +134,8 @@ class Network(Assembly):
         def shown(value: Tensor, name: str | None) -> Tensor:
             """In the caller's dtype, and for a sequence of that name, order of axes."""
             swapped = name and self.batch_first and per_sample(program.graph.values[name].shape)
-            return (value.transpose(0, 1) if swapped else value).to(given)
+            value = value.transpose(0, 1) if swapped else value
+            return value if given is dtype else value.to(given)
 
         outputs = {}
         for path, output in compiled.outputs.items():
@@ -208,9 +209,11 @@ class Network(Assembly):
 
     def _kind(self, parameters: Sequence[Tensor], x: Any) -> tuple[torch.dtype, torch.device]:
         """A run has the dtype of the parameters; without any, the widest of network and input."""
-        given = x.values() if isinstance(x, Mapping) else [x]
-        tensors = parameters or [self._anchor, *(each for each in given if torch.is_tensor(each))]
-        dtypes = {each.dtype for each in tensors if each.is_floating_point()}
+        tensors = parameters
+        if not tensors:
+            given = x.values() if isinstance(x, Mapping) else [x]
+            tensors = [self._anchor, *(each for each in given if torch.is_tensor(each))]
+        dtypes = [dtype for dtype in {each.dtype for each in tensors} if dtype.is_floating_point]
         return reduce(torch.promote_types, dtypes or {self._anchor.dtype}), tensors[0].device
 
 

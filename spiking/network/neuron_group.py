@@ -168,7 +168,7 @@ class NeuronGroup(Group):
                 self._modules[name] = value
 
     def _signature(self) -> tuple[object, ...]:
-        return (*super()._signature(), *(each.training for each in self._modules.values() if each))
+        return tuple(each.training for each in self._modules.values() if each is not None)
 
     def _check_values(self, dt: float) -> None:
         """Catch a tensor that training, or an edit in place, has taken out of its range."""

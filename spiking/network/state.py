@@ -1,6 +1,6 @@
 """What a run leaves behind."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import ItemsView, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -27,6 +27,9 @@ class _Named(Mapping[str, Tensor]):
 
     def __len__(self) -> int:
         return len(self._tensors)
+
+    def items(self) -> ItemsView[str, Tensor]:
+        return self._tensors.items()
 
     def _shapes(self) -> str:
         return "{" + ", ".join(f"{name!r}: {tuple(x.shape)}" for name, x in self.items()) + "}"

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from spiking.backend.cache import module_of, path_of, write_once
+from spiking.backend.cpu.sizes import OPTIONS
 
 _LIBRARY = (
     "sizes",
@@ -79,7 +80,7 @@ def _compile(function: Any, *, cache: bool) -> Any:
     import numba
 
     signature = numba.void(numba.types.CPointer(numba.int64))
-    return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+    return numba.cfunc(signature, cache=cache, **OPTIONS)(function)
 
 
 def _renew_lock() -> None:

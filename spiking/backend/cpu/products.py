@@ -162,4 +162,6 @@ class _Linear(torch.autograd.Function):
 
 def linear(x: Tensor, weight: Tensor) -> Tensor:
     """`torch.nn.functional.linear`, for x that may be mostly zeros."""
+    if x.numel() * weight.shape[0] < _PER_CALL:
+        return torch.nn.functional.linear(x, weight)
     return _Linear.apply(x, weight)

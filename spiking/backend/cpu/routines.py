@@ -20,13 +20,11 @@ from spiking.backend.cpu.memory import (
     zero_block,
     zeros,
 )
-from spiking.backend.cpu.sizes import TOGETHER
+from spiking.backend.cpu.sizes import OPTIONS, TOGETHER
 from spiking.backend.cpu.vector import lane_bits, multiply_add
 
 Array = Any
-routine = njit(
-    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+routine = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 
 #: How many elements of a row can be updated in the time that one of a column takes.
 _COLUMN_COST = 8

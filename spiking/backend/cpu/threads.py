@@ -28,22 +28,19 @@ def thread_count(work: int) -> int:
     return torch.get_num_threads() if work >= _GRAIN and os.getpid() == _first_process else 1
 
 
-def launch(kernel: Any, arguments: Sequence[int | Tensor], threads: int) -> None:
-    """Call the kernel on each thread. They share the work through a counter before the arguments.
+def described(x: Tensor) -> tuple[int, int, int]:
+    """A tensor's arguments: its address, the number of elements that it spans, its first stride."""
+    if x.is_contiguous():
+        return x.data_ptr(), x.numel(), math.prod(x.shape[1:])
+    span = 1 + sum((n - 1) * step for n, step in zip(x.shape, x.stride(), strict=True))
+    return x.data_ptr(), span, x.stride(0)
 
-    A tensor is passed as its address, the number of elements that it spans, and its first stride.
-    """
-    block = array("q", [0])
-    for x in arguments:
-        if not isinstance(x, Tensor):
-            block.append(x)
-        elif x.is_contiguous():
-            block.extend((x.data_ptr(), x.numel(), math.prod(x.shape[1:])))
-        else:
-            span = 1 + sum((n - 1) * step for n, step in zip(x.shape, x.stride(), strict=True))
-            block.extend((x.data_ptr(), span, x.stride(0)))
+
+def launch(kernel: Any, arguments: Sequence[int], threads: int) -> None:
+    """Call the kernel on each thread. They share the work by a counter before the arguments."""
+    block = array("q", [0, *arguments])
     address = block.buffer_info()[0]
-    call = _SIGNATURE(kernel.address)
+    call = _callable(kernel.address)
     if threads == 1:
         call(address)
     elif parallel := _openmp():
@@ -57,7 +54,8 @@ def launch(kernel: Any, arguments: Sequence[int | Tensor], threads: int) -> None
 
 def run_kernel(name: str, dtype: torch.dtype, threads: int, *arguments: int | Tensor) -> None:
     """Launch the library's `<name>_kernel`."""
-    launch(_library_kernel(name, dtype), arguments, threads)
+    flat = [n for x in arguments for n in ((x,) if isinstance(x, int) else described(x))]
+    launch(_library_kernel(name, dtype), flat, threads)
 
 
 @functools.cache
@@ -65,7 +63,7 @@ def _library_kernel(name: str, dtype: torch.dtype) -> Any:
     return compile_kernel(f"    {name}_kernel(args, real)", dtype)
 
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_callable = functools.cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 
 
 @functools.cache

@@ -1,0 +1,117 @@
+"""The tensors that a kernel's buffers are bound to, in a run of given sizes."""
+
+import math
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from spiking.backend.cpu import edge_lists, workspace
+from spiking.backend.cpu.products import copy_into
+from spiking.backend.cpu.source import Buffer, Edges, Role
+from spiking.backend.cpu.threads import described
+from spiking.backend.graph import Carry, Node
+from spiking.backend.reference import Span, Values, evaluate
+from spiking.backend.shapes import concrete, sample_size
+
+Given = Mapping[Node, Tensor]
+Starts = Mapping[str, Tensor]
+#: A tensor, which must be held during the launch, and its arguments.
+Bound = tuple[Tensor, tuple[int, int, int]]
+
+
+class Slot:
+    """One buffer, with all that can be worked out before there are tensors.
+
+    Attributes:
+        moved: The axis of the value that the buffer holds last, or 0 if it keeps their order.
+    """
+
+    def __init__(self, buffer: Buffer, span: Span, channel_axis: int, backwards: bool) -> None:
+        self.buffer, self._span, self._backwards = buffer, span, backwards
+        source, shape = buffer.of, concrete(buffer.shape, span.batch)
+        if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
+            shape = (span.steps, *shape)
+        elif isinstance(source, Carry) and source.delay > 1:
+            shape = (source.delay, *shape)
+        wide = sample_size(buffer.shape) > 1
+        self.moved = axis = -2 if buffer.transposed else channel_axis * wide
+        self._shape = shape
+        self._stored = (*shape[:axis], *shape[axis + 1 :], shape[axis]) if axis else shape
+        self._sizes = math.prod(shape), math.prod(self._stored[1:])
+        self.bind = {
+            Role.OUTPUT: self._output,
+            Role.STATE: self._state,
+            Role.WINDOW: self._window,
+            Role.EDGES: self._edges,
+        }.get(buffer.role, self._input)
+
+    def _output(self, values: Given, carried: Starts) -> Bound:
+        x = workspace.empty(self._stored, self._span.dtype)
+        return x, (x.data_ptr(), *self._sizes)
+
+    def _input(self, values: Given, carried: Starts) -> Bound:
+        """A tensor that is contiguous, except that a sequence may repeat one step."""
+        node = self.buffer.of
+        assert isinstance(node, Node)
+        x = values[node] if node in values else evaluate(node, (), self._span)
+        if x.shape != self._shape:
+            x = x.expand(self._shape)
+        if self.moved:
+            x = x.movedim(self.moved, -1)
+        if x.is_contiguous() and not x.is_neg():
+            return x, (x.data_ptr(), *self._sizes)
+        repeats = self.buffer.role is Role.SEQUENCE and x.stride(0) == 0
+        x = _packed(x[0]).expand(self._stored) if repeats else _packed(x)
+        return x, described(x)
+
+    def _state(self, values: Given, carried: Starts) -> Bound:
+        """A copy for the kernel to change. In a ring, step t has the slot t modulo the delay."""
+        carry = self.buffer.of
+        assert isinstance(carry, Carry)
+        x, arguments = self._output(values, carried)
+        if (start := carried.get(carry.name)) is None:
+            return x.zero_(), arguments
+        if carry.delay > 1 and self._backwards:
+            start = start.roll(self._span.steps, 0)
+        if self.moved:
+            return copy_into(x, start.movedim(self.moved, -1)), arguments
+        return x.copy_(start), arguments
+
+    def _window(self, values: Given, carried: Starts) -> Bound:
+        assert isinstance(self.buffer.of, Node)
+        x = values[self.buffer.of]
+        x = x if x.stride(2) == 1 else _packed(x)
+        return x, described(x)
+
+    def _edges(self, values: Given, carried: Starts) -> Bound:
+        assert isinstance(self.buffer.edges, Edges)
+        keys, size, others, other_size = self.buffer.edges
+        if purpose := self.buffer.purpose:
+            x = getattr(
+                edge_lists.sorted_by(values[keys], size, values[others], other_size), purpose
+            )
+        else:
+            x = edge_lists.checked(values[keys], size)
+        return x, described(x)
+
+    def result(self, x: Tensor) -> Tensor:
+        """The value that an output or a carry has in its buffer, after the launch."""
+        carry = self.buffer.of
+        if isinstance(carry, Carry) and carry.delay > 1 and not self._backwards:
+            x = x.roll(-self._span.steps, 0)
+        return x.movedim(-1, self.moved) if self.moved else x
+
+
+def tape(carry: Carry, start: Tensor, span: Span) -> Values:
+    """A window before and after each step's push, as overlapping views of one array."""
+    width, size = carry.read.options["width"], start.shape[1]
+    array = workspace.empty((span.batch, size + span.steps * width), span.dtype)
+    array[:, :size] = start.detach()
+    windows = array.unfold(1, size, width).transpose(0, 1)
+    return {carry.read: windows[:-1], carry.write: windows[1:]}
+
+
+def _packed(x: Tensor) -> Tensor:
+    if x.is_contiguous() and not x.is_neg():
+        return x
+    return copy_into(workspace.empty(x.shape, x.dtype), x.detach())
