@@ -2,12 +2,13 @@
 
 import argparse
 import platform
+import statistics
 from functools import partial
 
 import torch
 
 import spiking as sp
-from benchmarks import ours, peers, sparse, stdp
+from benchmarks import chart, floors, ours, peers, sparse, stdp
 from benchmarks.harness import Job, measure, table
 from benchmarks.problems import on_problem
 
@@ -61,19 +62,27 @@ def main() -> None:
     libraries = ["SpikingJelly", "snnTorch", "Norse", "JAX"]
     parser.add_argument("--peers", nargs="+", choices=libraries, default=libraries)
     parser.add_argument("--brian2", metavar="PYTHON", help="an interpreter that has Brian2")
+    parser.add_argument("--chart", metavar="PNG", help="where to draw the ratios")
     args = parser.parse_args()
     if unknown := set(args.workloads) - set(WORKLOADS):
         parser.error(f"there is no workload {unknown.pop()!r}")
 
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {platform.machine()}")
+    times = {}
     for name in args.workloads or WORKLOADS:
         found = contenders(name, args)
         batches = {key: each.keywords.get("batch", 1) for key, each in found.items()}
         items = {key: stdp.digits_per_call(n) for key, n in batches.items() if name == "stdp"}
         items = dict.fromkeys(found, 30) if name == "stream" else items
-        print(f"\n{name}\n\n{table(measure(found, args.rounds, args.cache), items)}", flush=True)
+        results = measure(found, args.rounds, args.cache)
+        print(f"\n{name}\n\n{table(results, items)}", flush=True)
+        times[name] = {k: statistics.median(x.times) / items.get(k, 1) for k, x in results.items()}
         if name == "sparse" and args.brian2:
             print(sparse.compare_rates(args.device, args.brian2), flush=True)
+    if args.device == "cpu":
+        print(f"\n{floors.table(times, args.data)}")
+    if args.chart:
+        chart.draw(times, args.chart)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Times contenders in turn, each in a process of its own, and checks that they agree."""
 
+import ctypes
+import gc
 import multiprocessing
 import os
 import statistics
@@ -14,6 +16,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+
+import spiking as sp
 
 #: Runs the workload once, and returns what the contenders must agree on, if they are compared.
 Job = Callable[[], Mapping[str, object]]
@@ -32,9 +36,15 @@ _idle: int
 
 @dataclass
 class Measurement:
-    """One contender's figures: times in seconds, memory in bytes above the process's idle size."""
+    """One contender's figures: times in seconds, and memory in bytes.
+
+    Attributes:
+        resident: What the first call adds for good to the process's idle size: mostly its compiler.
+        peak_memory: What a call takes above that.
+    """
 
     first_call: float
+    resident: float
     difference: float | None
     peak_memory: float = 0.0
     times: list[float] = field(default_factory=list)
@@ -55,9 +65,11 @@ def measure(
             worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
             workers[name] = stack.enter_context(worker)
             folders = f"{empty}/{number}", f"{cache or empty}/{number}"
-            first, answer = worker.submit(_start, contender, *folders).result()
+            first, resident, answer = worker.submit(_start, contender, *folders).result()
             expected = expected or answer
-            results[name] = Measurement(first, _difference(answer, expected) if answer else None)
+            results[name] = Measurement(
+                first, resident, _difference(answer, expected) if answer else None
+            )
             if not (results[name].difference or 0) <= TOLERANCE:
                 raise RuntimeError(f"{name} computes something else: {results[name].difference=}")
         for _ in range(rounds):
@@ -68,13 +80,15 @@ def measure(
     return results
 
 
-def _start(contender: Contender, ours: str, theirs: str) -> tuple[float, dict[str, np.ndarray]]:
+def _start(
+    contender: Contender, ours: str, theirs: str
+) -> tuple[float, int, dict[str, np.ndarray]]:
     """Set up, and make the first call."""
     global _job, _idle
     os.environ.update(SPIKING_CACHE=ours, TORCHINDUCTOR_CACHE_DIR=theirs)
     warnings.simplefilter("ignore")
     _job = contender()
-    _idle = _memory("VmRSS")
+    before = idle_size()
     start = time.perf_counter()
     answer = _finished()
     first = time.perf_counter() - start
@@ -83,8 +97,10 @@ def _start(contender: Contender, ours: str, theirs: str) -> tuple[float, dict[st
         for k, x in answer.items()
         if k != OWN_TIME
     }
+    del answer
+    _idle = idle_size()
     Path("/proc/self/clear_refs").write_text("5")  # Leaves the compiler's peak out.
-    return first, arrays
+    return first, _idle - before, arrays
 
 
 def _finished() -> Mapping[str, object]:
@@ -101,10 +117,18 @@ def _time() -> tuple[list[float], float]:
         start = time.perf_counter()
         answer = _finished()
         times.append(answer.get(OWN_TIME) or time.perf_counter() - start)
-    return times[1:], _memory("VmHWM") - _idle
+    return times[1:], memory("VmHWM") - _idle
 
 
-def _memory(key: str) -> int:
+def idle_size() -> int:
+    """With all that is kept for reuse given back, so that it counts towards the peak."""
+    gc.collect()
+    sp.empty_cache()
+    ctypes.CDLL(None).malloc_trim(0)
+    return memory("VmRSS")
+
+
+def memory(key: str) -> int:
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(key))
 
@@ -118,8 +142,9 @@ def _difference(answer: Mapping[str, np.ndarray], expected: Mapping[str, np.ndar
 def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
     """A Markdown table of times per item, each also as a multiple of the first contender's."""
     lines = [
-        "| Contender | Median | Quartiles | Ratio | Peak memory | First call | Difference |",
-        "|---|--:|--:|--:|--:|--:|--:|",
+        "| Contender | Median | Quartiles | Ratio | Peak memory | Compiler "
+        "| First call | Difference |",
+        "|---|--:|--:|--:|--:|--:|--:|--:|",
     ]
     ours = 0.0
     for name, each in results.items():
@@ -128,6 +153,7 @@ def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
         difference = "–" if each.difference is None else f"{each.difference:.0e}"
         lines.append(
             f"| {name} | {middle:.3g} ms | {low:.3g}–{high:.3g} | {middle / ours:.2f}× "
-            f"| {each.peak_memory / 2**20:.0f} MiB | {each.first_call:.1f} s | {difference} |"
+            f"| {each.peak_memory / 2**20:.0f} MiB | {each.resident / 2**20:.0f} MiB "
+            f"| {each.first_call:.1f} s | {difference} |"
         )
     return "\n".join(lines)

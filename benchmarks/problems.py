@@ -51,7 +51,7 @@ def problem(name: str, data: str) -> Problem:
     """The workload of that name. `data` is the folder that holds MNIST."""
     torch.manual_seed(0)
     if name == "mlp":
-        return _layers(torch.rand(30, 100, 784) < digits(data, 100), [784, 800, 10])
+        return layers(torch.rand(30, 100, 784) < digits(data, 100), [784, 800, 10])
     if name == "stream":
         task = problem("mlp", data)
         return replace(task, x=task.x[:, :1].contiguous())
@@ -61,8 +61,8 @@ def problem(name: str, data: str) -> Problem:
         weights = [_weight(shape, 1.0) for shape in shapes]
         return Problem(x.float(), weights, None, torch.rand(64, 10) * 0.2)
     if name == "recurrent":
-        return _layers(torch.rand(250, 32, 700) < 0.04, [700, 256, 20], recurrent=True)
-    return _layers(torch.rand(500, 16, 512) < 0.05, [512, 512])
+        return layers(torch.rand(250, 32, 700) < 0.04, [700, 256, 20], recurrent=True)
+    return layers(torch.rand(500, 16, 512) < 0.05, [512, 512])
 
 
 def on_problem(name: str, data: str, device: str, job: Any, *others: Any, **options: Any) -> Any:
@@ -83,7 +83,7 @@ def _weight(shape: tuple[int, ...], gain: float) -> Tensor:
     return torch.nn.Parameter((values * 2**16).round() / 2**16)
 
 
-def _layers(x: Tensor, sizes: list[int], *, recurrent: bool = False) -> Problem:
+def layers(x: Tensor, sizes: list[int], *, recurrent: bool = False) -> Problem:
     weights = [_weight((post, pre), 2.0) for pre, post in pairwise(sizes)]
     loop = _weight((sizes[1], sizes[1]), 0.5) if recurrent else None
     return Problem(x.float(), weights, loop, torch.rand(x.shape[1], sizes[-1]) * 0.2)

@@ -31,7 +31,7 @@ def pretrained(data: str) -> Start:
     return {name: value.numpy() for name, value in net.state_dict().items()}
 
 
-def _batches(data: str, batch: int, device: str, *, encode: bool = True) -> list[Tensor]:
+def batches(data: str, batch: int, device: str, *, encode: bool = True) -> list[Tensor]:
     torch.manual_seed(0)
     images = digits(data, _SEEN + digits_per_call(batch))[_SEEN:].split(batch)
     encoder = sp.Poisson(1000, total_rate=12_800)
@@ -48,14 +48,14 @@ def ours(
     if not ready:
         net.input.encoder, net.exc.v_reset = None, 0.0
         net.inhibition = sp.LateralInhibition(net.exc, _INHIBITION)
-    batches, before = (
-        _batches(data, batch, device, encode=not ready),
+    inputs, before = (
+        batches(data, batch, device, encode=not ready),
         net.fc.weight.detach().clone(),
     )
     compared = [batch == 1 and every == "run" and not ready]
 
     def run() -> dict[str, Tensor]:
-        for x in batches:
+        for x in inputs:
             net(x, steps=STEPS)
         return _changes(compared, net.fc.weight, before, net.exc.theta, start)
 
@@ -82,13 +82,13 @@ def bindsnet(
     if not two_layers:
         layer.one_spike = False
         layer.reset.copy_(layer.rest)
-    batches, compared = (
-        [x.bool() for x in _batches(data, batch, device)],
+    inputs, compared = (
+        [x.bool() for x in batches(data, batch, device)],
         [batch == 1 and not two_layers],
     )
 
     def run() -> dict[str, Tensor]:
-        for x in batches:
+        for x in inputs:
             net.run({"X": x}, time=STEPS, one_step=not two_layers)
             net.reset_state_variables()
         return _changes(compared, weight.T, before, layer.theta, start)

@@ -101,7 +101,6 @@ def _demo(args: argparse.Namespace) -> None:
     torch.manual_seed(args.seed)
     start = time.perf_counter()
 
-    print("The first run compiles kernels, which takes some seconds.")
     if args.learning == "stdp":
         print(
             f"Training 400 neurons by STDP on {len(train.labels):,} unlabelled digits.", flush=True

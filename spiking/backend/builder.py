@@ -55,6 +55,10 @@ class _Variables(Mapping[str, Variable]):
             return Variable(name, self._description.temporaries[plain].shape)
         raise KeyError(f"there is no variable {name!r}; {suggest(plain, self)}")
 
+    def __contains__(self, name: object) -> bool:
+        plain = str(name).removesuffix(UPDATED)
+        return plain in self._description.declared or plain in self._description.temporaries
+
     def __iter__(self) -> Iterator[str]:
         return iter([*self._description.declared, *self._description.temporaries])
 

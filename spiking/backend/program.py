@@ -1,10 +1,12 @@
 """A scheduled graph, and the run of its parts over chunks of time."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from spiking.backend import noise
 from spiking.backend.batched import Batched
@@ -22,8 +24,10 @@ from spiking.backend.targets import Target, target_for
 ENGINES = ("auto", "fused", "reference")
 #: Without gradients, a run goes in chunks in which no sequence has more elements than this.
 _CHUNK = 1 << 22
-#: Nor does one update more elements of state than this, so that Ctrl-C is heard.
+#: No chunk updates more elements of state than this, so that Ctrl-C is heard within about a second.
 _WORK = 1 << 28
+#: The weights that a loop can visit for the cost of one element of state.
+_WEIGHTS_PER_STATE = 16
 
 #: An input: one tensor for the whole run, or a function from a range of steps to their values.
 Feed = Tensor | Callable[[range], Tensor]
@@ -58,7 +62,7 @@ class Program:
     ) -> None:
         self.graph = graph
         self._recorded = {name: graph.values[name] for name in record}
-        wanted = dict.fromkeys(self._recorded.values())
+        self._wanted = wanted = dict.fromkeys(self._recorded.values())
         target = "" if engine == "reference" else target_for(device)
         event_driven = not isinstance(target, str) and target.event_driven
         scheduled = schedule(graph, wanted, fuse=engine != "reference", event_driven=event_driven)
@@ -87,6 +91,11 @@ class Program:
         self._state_size = sum(
             sample_size(carry.read.shape) for carry in self._carries if carry not in self._learned
         )
+        in_loops = (
+            n for stage in self.stages if not isinstance(stage, Batched) for n in stage.part.nodes
+        )
+        weights = (n.inputs[1] for n in in_loops if n.op.form in (Form.PRODUCT, Form.EDGES))
+        self._state_size += sum(sample_size(x.shape) for x in weights) // _WEIGHTS_PER_STATE
         self._modules = [n.options["module"] for p in parts for n in p.nodes if n.op is MODULE]
         last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
         self._expired = [
@@ -106,9 +115,18 @@ class Program:
         self._to_clone = {node for node in overwritten if node.options["name"] not in graph.carries}
 
     def run(
-        self, feeds: Mapping[str, Feed], start: Mapping[str, Tensor], step: int, span: Span
+        self,
+        feeds: Mapping[str, Feed],
+        start: Mapping[str, Tensor],
+        step: int,
+        span: Span,
+        *,
+        recompute: bool = False,
     ) -> Outcome:
-        """Run `span.steps` steps, the first of which has the number `step`."""
+        """Run `span.steps` steps, the first of which has the number `step`.
+
+        With `recompute`, only the state between chunks is kept for the backward pass.
+        """
         statics = self._numbers_for(span)
         self._compute(self._computed, statics, feeds, span)
         carried = {c.name: start[c.name] for c in self._carries if c.name in start}
@@ -119,15 +137,22 @@ class Program:
                     value.expand(carry.delay, *value.shape) if carry.delay > 1 else value
                 )
 
-        pieces: dict[Node, list[Tensor]] = {node: [] for node in self._recorded.values()}
+        pieces: dict[Node, list[Tensor]] = {node: [] for node in self._wanted}
+        recompute = recompute and torch.is_grad_enabled()
+        longest = self._longest_chunk(span, statics, carried, recompute)
         done = 0
         while done < span.steps:
-            count = self._chunk_length(step + done, span.steps - done, span.batch, statics, carried)
+            pauses = [p.every - (step + done) % p.every for p in self.graph.periodic if p.every]
+            count = min(longest, span.steps - done, *pauses)
             chunk = range(done, done + count)
             done = chunk.stop
-            values = self._run_chunk(chunk, statics, feeds, carried, Span(count, *span[1:]))
-            for node, history in pieces.items():
-                history.append(_recording(node, values[node], count))
+            given = (chunk, statics, feeds, carried, Span(count, *span[1:]))
+            if recompute:
+                recorded, carried = checkpoint(self._run_chunk, *given, use_reentrant=False)
+            else:
+                recorded, carried = self._run_chunk(*given)
+            for history, value in zip(pieces.values(), recorded, strict=True):
+                history.append(value)
             last = done == span.steps
             due = [
                 p
@@ -137,6 +162,7 @@ class Program:
             if due or (last and self._learned):
                 self._between_steps(due, carried)
             if due and not last:
+                statics, carried = dict(statics), dict(carried)
                 self._compute([*self._stale], statics, feeds, span)
                 carried.update(
                     (c.name, statics[c.initial]) for c in self._learned if c.initial in self._stale
@@ -172,22 +198,32 @@ class Program:
                 value = value.clone()
             statics[node] = value
 
-    def _chunk_length(
-        self, step: int, remaining: int, batch: int, statics: Values, carried: Carried
-    ) -> int:
-        """A chunk ends where a periodic function is due, or its sequences would grow large."""
-        limits = [remaining, *(p.every - step % p.every for p in self.graph.periodic if p.every)]
-        fitting = max(1, min(_CHUNK // self._widest, _WORK // (self._state_size + 1)) // batch)
-        if fitting < remaining and not any(module.training for module in self._modules):
+    def _longest_chunk(self, span: Span, statics: Values, carried: Carried, recompute: bool) -> int:
+        """A module in training mode sees the whole run, as that may be part of its meaning."""
+        training = [module for module in self._modules if module.training]
+        if recompute:
+            if self.graph.effects or any(True for module in training for _ in module.buffers()):
+                raise ValueError(
+                    "recompute=True would call a standalone function, or update batch norm, twice "
+                    "for each step; leave it out, or put batch norm in evaluation mode"
+                )
+            return math.ceil(math.sqrt(span.steps))
+        if training:
+            return span.steps
+        longest = max(1, _WORK // (self._state_size + 1) // span.batch)
+        small = max(1, _CHUNK // self._widest // span.batch)
+        if small < min(longest, span.steps):
             tensors = (*statics.values(), *carried.values())
             if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
-                limits.append(fitting)
-        return min(limits)
+                return small
+        return longest
 
     def _run_chunk(
         self, chunk: range, statics: Values, feeds: Mapping[str, Feed], carried: Carried, span: Span
-    ) -> Values:
+    ) -> tuple[list[Tensor], Carried]:
+        """The recordings, and the carries afterwards. It changes no argument, to be redone."""
         values = statics | noise.draw(self._noise, span) if self._noise else dict(statics)
+        carried = dict(carried)
         for name, feed in feeds.items():
             if callable(feed) and (node := self.graph.values[name]) in self._inputs:
                 values[node] = feed(chunk)
@@ -195,7 +231,7 @@ class Program:
             stage.run(values, carried, span)
             for node in expired:
                 del values[node]
-        return values
+        return [_recording(node, values[node], span.steps) for node in self._wanted], carried
 
     def _between_steps(self, due: list[Periodic], carried: Carried) -> None:
         """Write what has been learned to the network's tensors, and call what is due."""

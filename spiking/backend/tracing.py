@@ -1,6 +1,6 @@
 """Running a user's Python on symbols, and refusing whenever the graph would not mean the same."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from spiking.backend.errors import TraceError
 from spiking.backend.graph import Form, Node, ordered, substitute
-from spiking.backend.operations import NOISE, NUMBER, PLACEHOLDER, TENSOR
+from spiking.backend.operations import NOISE, PLACEHOLDER, TENSOR
 from spiking.backend.symbol import Symbol, apply, leaf, lift
 from spiking.backend.tensors import has_values
 
@@ -78,16 +78,24 @@ def trace(function: Callable[[], Mapping[str, Any]]) -> dict[str, Symbol]:
                 raise TraceError(str(error).partition("\n")[0] or type(error).__name__) from error
         if has_values(generator[:1]) and not torch.equal(generator, torch.get_rng_state()):
             raise TraceError("it draws random numbers other than by rand_like or randn_like")
-    first, second = (_outline(symbol.node for symbol in each.values()) for each in attempts)
-    if first != second:
+    first, second = ([symbol.node for symbol in each.values()] for each in attempts)
+    if len(first) != len(second) or not _alike([*zip(first, second, strict=True)]):
         raise TraceError("it does something different each time that it is called")
     return attempts[0]
 
 
-def _outline(roots: Iterable[Node]) -> list[object]:
-    return [
-        repr(node.options["value"]) if node.op is NUMBER else node.op for node in ordered(roots)
-    ]
+def _alike(pairs: list[tuple[Node, Node]]) -> bool:
+    """Whether each two were computed in the same way. What they share is not looked into."""
+    seen = set()
+    while pairs:
+        a, b = pair = pairs.pop()
+        if a is not b and pair not in seen:
+            seen.add(pair)
+            values = (repr(node.options.get("value")) for node in pair)
+            if a.op is not b.op or len(a.inputs) != len(b.inputs) or len({*values}) > 1:
+                return False
+            pairs += zip(a.inputs, b.inputs, strict=True)
+    return True
 
 
 def trace_spike(

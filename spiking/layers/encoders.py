@@ -52,12 +52,14 @@ class Poisson(Encoder):
             rates = (shares * self.total_rate).clamp(max=self.max_rate)
         chance = rates.flatten() * dt / 1000
         # Drawing is the main cost on the CPU, and in images most values are 0.
-        active = chance.nonzero().T if x.is_cpu and has_values(x) and not chance.all() else None
+        real = x.is_cpu and has_values(x)
+        active = chance.nonzero().T if real and not chance.all() else None
         chance = chance if active is None else chance[active[0]]
 
         def draw(chunk: range) -> Tensor:
-            drawn = torch.rand(len(chunk), len(chance), dtype=chance.dtype, device=x.device)
-            spikes = drawn.lt_(chance).to(x.dtype)
+            shape = len(chunk), len(chance)
+            drawn = workspace.empty(shape, chance.dtype) if real else chance.new_empty(shape)
+            spikes = drawn.uniform_().lt_(chance).to(x.dtype)
             if active is not None:
                 silence = workspace.empty((len(chunk), x.numel()), x.dtype).zero_()
                 spikes = silence.scatter_(1, active.expand_as(spikes), spikes)

@@ -39,7 +39,7 @@ def with_probabilities(rows: int, columns: int, p: Callable[[Tensor, Tensor], Te
 def with_degree(rows: int, columns: int, degree: int, *, diagonal: bool) -> Edges:
     """`degree` different columns for each row, in order."""
     choices, found = columns - (not diagonal), []
-    crowded = 4 * degree > choices
+    crowded = 16 * degree > choices
     ranks = torch.arange(rows, device="cpu")
     for down in ranks.split(max(1, _BLOCK // max(1, choices if crowded else degree))):
         if crowded:

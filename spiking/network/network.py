@@ -52,10 +52,17 @@ class Network(Assembly):
         state: State | None = None,
         batch_size: int | None = None,
         lengths: Any = None,
+        recompute: bool = False,
     ) -> Any:
         """The `output` of `run`."""
         return self.run(
-            x, steps=steps, duration=duration, state=state, batch_size=batch_size, lengths=lengths
+            x,
+            steps=steps,
+            duration=duration,
+            state=state,
+            batch_size=batch_size,
+            lengths=lengths,
+            recompute=recompute,
         ).output
 
     def run(
@@ -68,6 +75,7 @@ class Network(Assembly):
         record: str | Iterable[str] = (),
         batch_size: int | None = None,
         lengths: Any = None,
+        recompute: bool = False,
     ) -> Result:
         """Run the network.
 
@@ -80,10 +88,12 @@ class Network(Assembly):
             record: The variables to return for every step, such as "hidden.v".
             batch_size: For a network without inputs; otherwise it has one sample.
             lengths: Each sample's steps before its padding. Readouts leave the padding out.
+            recompute: Run each stretch of time again in the backward pass, so that the memory for
+                training grows like the square root of the steps.
         """
         # The network has a compiler of its own, so `torch.compile` is told to leave it alone.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
-        return run(x, steps, duration, state, record, batch_size, lengths)
+        return run(x, steps, duration, state, record, batch_size, lengths, recompute)
 
     def _run(
         self,
@@ -94,6 +104,7 @@ class Network(Assembly):
         record: str | Iterable[str],
         batch_size: int | None,
         lengths: Any,
+        recompute: bool,
     ) -> Result:
         if state is not None and not isinstance(state, State):
             raise TypeError(
@@ -129,7 +140,7 @@ class Network(Assembly):
             if given != dtype and device.type == "cuda"
             else nullcontext()
         ):
-            recorded, carried = program.run(feeds, start, state.step, span)
+            recorded, carried = program.run(feeds, start, state.step, span, recompute=recompute)
 
         def shown(value: Tensor, name: str | None) -> Tensor:
             """In the caller's dtype, and for a sequence of that name, order of axes."""

@@ -2,14 +2,17 @@
 
 import contextlib
 import functools
+import logging
 import os
 import threading
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from spiking.backend.cache import module_of, path_of, write_once
+from spiking.backend.cache import cache_folder, module_of, path_of, write_once
 from spiking.backend.cpu.sizes import OPTIONS
 
 _LIBRARY = (
@@ -21,6 +24,8 @@ _LIBRARY = (
     "matrix_kernels",
     "window_kernels",
 )
+#: The seconds of compiling that may still pass in silence.
+_patience = 3.0
 _lock = threading.Lock()
 _compiled: dict[str, Any] = {}
 
@@ -49,8 +54,25 @@ def compile_kernel(body: str, dtype: torch.dtype) -> Any:
     source = _MODULE.format(body=body, real=str(dtype).removeprefix("torch."))
     with _lock:
         if source not in _compiled:
-            _compiled[source] = _load(source)
+            with _announced():
+                _compiled[source] = _load(source)
         return _compiled[source]
+
+
+@contextlib.contextmanager
+def _announced() -> Iterator[None]:
+    """Say once that kernels are being compiled, when that has taken some time in all."""
+    global _patience
+    message = f"spiking is compiling kernels; it keeps them in {cache_folder()}"
+    timer = threading.Timer(_patience, logging.getLogger("spiking").warning, [message])
+    start = time.monotonic()
+    if _patience > 0:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        _patience -= time.monotonic() - start
 
 
 @functools.cache
