@@ -74,7 +74,9 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
     if isinstance(stage, Stepped):
         return "stepped in PyTorch" + (f", because {stage.reason}" if stage.reason else "")
     if isinstance(stage, Batched):
-        sparse = any(n.op in stage.shortcuts and n.op.name != "pool" for n in part.nodes)
+        sparse = any(
+            n.op in stage.shortcuts and n.op.name not in ("pool", "reshape") for n in part.nodes
+        )
         return "one call over all steps" + (
             ", event-driven where its input is sparse" if sparse else ""
         )

@@ -173,7 +173,6 @@ class Program:
         }
         for carry in self._learned:
             del carried[carry.name]
-        carried = {name: x.contiguous() for name, x in carried.items()}
         return Outcome({name: whole[node] for name, node in self._recorded.items()}, carried)
 
     def _numbers_for(self, span: Span) -> Values:

@@ -51,6 +51,7 @@ _CPU_SHORTCUTS: Shortcuts = {
     OPERATIONS["mat_mult_weight"]: products.linear,
     OPERATIONS["mat_mult"]: lambda x, weight: products.linear(x, weight.T),
     OPERATIONS["conv"]: windows.conv,
+    OPERATIONS["reshape"]: windows.reshape,
     OPERATIONS["pool"]: windows.pool,
 }
 NUMBA = Target(cpu.Kernel, _cpu_outer_sum, _CPU_SHORTCUTS, event_driven=True, checked=False)

@@ -103,7 +103,7 @@ def count_samples(
     if batch_size is not None:
         require_count("batch_size", batch_size)
         found["batch_size="] = int(batch_size)
-    for name, x in state.items():
+    for name, x in state._tensors.items():
         if name not in carries:
             raise ValueError(
                 f"the state has {name!r}, which is no state variable of this network; "
@@ -143,7 +143,7 @@ def live_steps(lengths: Any, span: Span) -> Tensor:
 
 def starting_values(state: State, carries: Mapping[str, Carry], span: Span) -> dict[str, Tensor]:
     """The state's tensors, in the dtype and on the device of the run."""
-    for name, x in state.items():
+    for name, x in state._tensors.items():
         carry = carries[name]
         shape = (carry.delay,) * (carry.delay > 1) + concrete(carry.read.shape, span.batch)
         if x.shape != shape:
@@ -151,7 +151,7 @@ def starting_values(state: State, carries: Mapping[str, Carry], span: Span) -> d
                 f"the state's {name!r} has shape {tuple(x.shape)}, but this run needs {shape}; it "
                 "comes from another network, or from before a change of size or delay"
             )
-    return {name: x.to(span.device, span.dtype) for name, x in state.items()}
+    return {name: x.to(span.device, span.dtype) for name, x in state._tensors.items()}
 
 
 def feed_of(x: Tensor, group: Input, span: Span, dt: float, start: int) -> Feed:

@@ -153,7 +153,9 @@ class Network(Assembly):
             name, every_step = output._wanted()
             if live is None:
                 value = output._finish(
-                    (recorded if every_step else carried)[name], span.steps, self.dt
+                    recorded[name] if every_step else carried[name].contiguous(),
+                    span.steps,
+                    self.dt,
                 )
             else:
                 value = output._over(recorded[output._trace()], live, self.dt)

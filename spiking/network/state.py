@@ -1,6 +1,6 @@
 """What a run leaves behind."""
 
-from collections.abc import ItemsView, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -28,9 +28,6 @@ class _Named(Mapping[str, Tensor]):
     def __len__(self) -> int:
         return len(self._tensors)
 
-    def items(self) -> ItemsView[str, Tensor]:
-        return self._tensors.items()
-
     def _shapes(self) -> str:
         return "{" + ", ".join(f"{name!r}: {tuple(x.shape)}" for name, x in self.items()) + "}"
 
@@ -51,9 +48,14 @@ class State(_Named):
         super().__init__(tensors)
         self.step = step
 
+    def __getitem__(self, name: str) -> Tensor:
+        # A kernel may have left another layout, which is only undone for those who look.
+        x = self._tensors[name] = super().__getitem__(name).contiguous()
+        return x
+
     def detach(self) -> "State":
         """The same state without its history, for truncated backpropagation through time."""
-        return State({name: x.detach() for name, x in self.items()}, step=self.step)
+        return State({name: x.detach() for name, x in self._tensors.items()}, step=self.step)
 
     def to(self, *args: Any, **options: Any) -> "State":
         """The state after `Tensor.to`."""

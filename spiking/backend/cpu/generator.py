@@ -291,7 +291,8 @@ class Generator:
         with self.source.block(loop):
             if marks:
                 self.source.line(f"i = unmark({marks}) * width")
-            self.source.line(f"n = {last} - {index}")
+            whole = end % self._vector_lanes == 0  # Then no access needs a mask.
+            self.source.line("n = width" if whole else f"n = {last} - {index}")
             yield
 
     def _outer(self, node: Node, space: Space, down: bool) -> str:

@@ -23,6 +23,8 @@ from spiking.backend.sweeps import StepPlan
 
 #: The elements that one task advances through time; their state stays in the L1 cache.
 _TILE = 2048
+#: But a sample is cut only beyond this many, as memory is read faster in long stretches.
+_STRETCH = 8192
 _MOST_PLANS = 32
 
 
@@ -125,7 +127,7 @@ class Kernel:
         """The samples and lanes of one task."""
         if not self._parallel:
             return batch, self._lanes
-        pieces = max(math.ceil(self._lanes / _TILE), math.ceil(threads / batch))
+        pieces = max(math.ceil(self._lanes / _STRETCH), math.ceil(threads / batch))
         lanes = self._vector_lanes * math.ceil(self._lanes / pieces / self._vector_lanes)
         rounds = math.ceil(batch * self._width / _TILE / threads)
         least = min(TOGETHER if self._multiplies else 1, math.ceil(batch / threads))

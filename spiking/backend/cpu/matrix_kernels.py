@@ -51,6 +51,9 @@ def transpose_kernel(args: Any, real: Any) -> None:
         for i in range(0, count, side):
             for j in range(left, min(left + _STRIP, columns), side):
                 to, at = top * columns + j * height + i, (top + i) * columns + j
+                for k in range(side):
+                    prefetch(source, at + (side + k) * columns)
+                    prefetch(target, to + side + k * height)
                 transpose_square(target, to, height, source, at, columns, count - i, columns - j)
 
 

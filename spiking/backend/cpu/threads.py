@@ -52,15 +52,23 @@ def launch(kernel: Any, arguments: Sequence[int], threads: int) -> None:
             call(address)
 
 
-def run_kernel(name: str, dtype: torch.dtype, threads: int, *arguments: int | Tensor) -> None:
-    """Launch the library's `<name>_kernel`."""
+def run_kernel(
+    name: str,
+    dtype: torch.dtype,
+    threads: int,
+    *arguments: int | Tensor,
+    fixed: tuple[int, ...] = (),
+) -> None:
+    """Launch the library's `<name>_kernel`. It is compiled for the sizes in `fixed`, to unroll."""
     flat = [n for x in arguments for n in ((x,) if isinstance(x, int) else described(x))]
-    launch(_library_kernel(name, dtype), flat, threads)
+    launch(_library_kernel(name, dtype, fixed), flat, threads)
 
 
 @functools.cache
-def _library_kernel(name: str, dtype: torch.dtype) -> Any:
-    return compile_kernel(f"    {name}_kernel(args, real)", dtype)
+def _library_kernel(name: str, dtype: torch.dtype, fixed: tuple[int, ...]) -> Any:
+    return compile_kernel(
+        f"    {name}_kernel({', '.join(['args', 'real', *map(str, fixed)])})", dtype
+    )
 
 
 _callable = functools.cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))

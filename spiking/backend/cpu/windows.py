@@ -15,10 +15,10 @@ from torch import Tensor
 
 from spiking.backend import windows
 from spiking.backend.cpu import workspace
-from spiking.backend.cpu.products import is_finite
+from spiking.backend.cpu.products import is_finite, transpose
 from spiking.backend.cpu.sizes import VECTOR_BYTES
 from spiking.backend.cpu.threads import run_kernel, thread_count
-from spiking.backend.shapes import BATCH, sample_shape
+from spiking.backend.shapes import BATCH, Shape, concrete, sample_shape
 from spiking.backend.tensors import refuse_second_derivative
 from spiking.backend.windows import PerAxis, per_axis
 
@@ -65,18 +65,21 @@ def _table(values: np.ndarray) -> Tensor:
 
 
 @functools.lru_cache(64)
-def _pool_table(window: _Window, channels: int) -> Tensor:
-    return _table(window.reads() * channels)
+def _pool_table(window: _Window, channels: int) -> tuple[Tensor, bool]:
+    """Where each tap reads in a frame; and whether every position is read just once."""
+    reads = window.reads()
+    tiled = (np.bincount(reads[reads >= 0], minlength=math.prod(window.space)) == 1).all()
+    return _table(reads * channels), bool(tiled)
 
 
 @functools.lru_cache(64)
-def _conv_tables(window: _Window, channels: int, width: int) -> tuple[Tensor, Tensor]:
-    """Where in a plane each tap of each input position goes; and each element's position."""
+def _conv_tables(window: _Window, channels: int) -> tuple[Tensor, Tensor]:
+    """The position that each tap of each input feeds; and each element's position."""
     reads, count = window.reads(), math.prod(window.space)
     fed = np.full((count, reads.shape[1]), len(reads))
     position, tap = np.nonzero(reads >= 0)
     fed[reads[position, tap], tap] = position
-    return _table(fed * width), _table(np.arange(count).repeat(channels))
+    return _table(fed), _table(np.arange(count).repeat(channels))
 
 
 def _frames(count: int, channels: int, space: Sizes, dtype: torch.dtype) -> Tensor:
@@ -85,7 +88,9 @@ def _frames(count: int, channels: int, space: Sizes, dtype: torch.dtype) -> Tens
 
 def _packed(x: Tensor) -> Tensor:
     """[frames, *space, channels], contiguous."""
-    return workspace.contiguous(x.movedim(1, -1))
+    if (packed := x.movedim(1, -1)).is_contiguous() and not x.is_neg():
+        return packed
+    return transpose(x.flatten(2)).view(packed.shape)
 
 
 def _channels_last(x: Tensor) -> Tensor:
@@ -97,7 +102,9 @@ def _channels_last(x: Tensor) -> Tensor:
 def _convolve(x: Tensor, y: Tensor, weight: Tensor, window: _Window, *, backwards: bool) -> Tensor:
     """Fill y; or backwards, where y is a gradient, return that of the weight."""
     (filters, channels), taps = weight.shape[:2], math.prod(window.size)
-    width, threads = VECTOR_BYTES // x.itemsize, thread_count(y.numel())
+    lanes, threads = VECTOR_BYTES // x.itemsize, thread_count(y.numel())
+    vectors = 1 + (filters > lanes)
+    width = vectors * lanes
     share, size, positions = math.ceil(len(x) / threads), x[0].numel(), y[0, 0].numel()
     shape = (math.ceil(filters / width), channels * taps, width)
     panels = workspace.empty((threads, *shape) if backwards else shape, x.dtype).zero_()
@@ -107,9 +114,10 @@ def _convolve(x: Tensor, y: Tensor, weight: Tensor, window: _Window, *, backward
     room = [((positions + 1) * width, x.dtype), (size, torch.int32), (size, x.dtype)]
     run_kernel(
         "convolve", x.dtype, threads,
-        len(x), share, size, channels, positions, filters, taps, backwards,
-        _packed(x), _packed(y), panels, *_conv_tables(window, channels, width),
+        len(x), share, size, channels, positions, filters,
+        _packed(x), _packed(y), panels, *_conv_tables(window, channels),
         *(workspace.empty((threads, count), dtype) for count, dtype in room),
+        fixed=(taps, vectors, int(backwards)),
     )  # fmt: skip
     return panels.sum(0).mT.flatten(0, 1)[:filters].reshape(weight.shape) if backwards else y
 
@@ -161,11 +169,12 @@ def _is_sparse(x: Tensor, weight: Tensor) -> bool:
 
 def _pool(x: Tensor, y: Tensor, winners: Tensor, window: _Window, *mode: int) -> None:
     threads, channels = thread_count(x.numel()), x.shape[1]
+    table, tiled = _pool_table(window, channels)
     run_kernel(
         "pool", x.dtype, threads,
         len(x), math.ceil(len(x) / threads), x[0].numel(), channels, y[0, 0].numel(),
-        math.prod(window.size), *mode,
-        _packed(x), _packed(y), winners, _pool_table(window, channels),
+        _packed(x), _packed(y), winners, table,
+        fixed=(math.prod(window.size), *mode, int(tiled)),
     )  # fmt: skip
 
 
@@ -174,7 +183,7 @@ class _Pool(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, window: _Window, sign: int) -> Tensor:
         y = _frames(len(x), x.shape[1], window.positions, x.dtype)
         winners = workspace.empty((y.numel() if sign else 1,), x.dtype)
-        _pool(x, y, winners, window, sign, False)
+        _pool(x, y, winners, window, sign, 0)
         ctx.save_for_backward(winners)
         ctx.window, ctx.sign = window, sign
         return y
@@ -183,8 +192,30 @@ class _Pool(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         for_x = _frames(*gradient.shape[:2], ctx.window.space, gradient.dtype)  # type: ignore[call-arg]
-        _pool(for_x, gradient, *ctx.saved_tensors, ctx.window, ctx.sign, True)
+        _pool(for_x, gradient, *ctx.saved_tensors, ctx.window, ctx.sign, 1)
         return for_x, None, None
+
+
+class _ChannelsFirst(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return transpose(x.flatten(2).mT).view(x.shape)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient
+
+
+def reshape(x: Tensor, *, shape: Shape) -> Tensor:
+    """Where that has to put the channels first again, a kernel does it."""
+    if (
+        x.ndim > 2
+        and x.numel() >= _SMALLEST
+        and not x.is_contiguous()
+        and x.movedim(1, -1).is_contiguous()
+    ):
+        x = _ChannelsFirst.apply(x)
+    return x.reshape(concrete(shape, -1))
 
 
 def pool(x: Tensor, **options: Any) -> Tensor:
