@@ -139,6 +139,10 @@ def _difference(answer: Mapping[str, np.ndarray], expected: Mapping[str, np.ndar
     )
 
 
+def _rounded(ms: float) -> str:
+    return f"{ms:.3g}" if ms < 100 else f"{ms:.0f}"
+
+
 def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
     """A Markdown table of times per item, each also as a multiple of the first contender's."""
     lines = [
@@ -152,7 +156,7 @@ def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
         ours = ours or middle
         difference = "–" if each.difference is None else f"{each.difference:.0e}"
         lines.append(
-            f"| {name} | {middle:.3g} ms | {low:.3g}–{high:.3g} | {middle / ours:.2f}× "
+            f"| {name} | {_rounded(middle)} ms | {_rounded(low)}–{_rounded(high)} | {middle / ours:.2f}× "
             f"| {each.peak_memory / 2**20:.0f} MiB | {each.resident / 2**20:.0f} MiB "
             f"| {each.first_call:.1f} s | {difference} |"
         )

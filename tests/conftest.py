@@ -42,5 +42,5 @@ def data():
     """The folder of real data sets, which are not part of the repository."""
     folder = Path(os.environ.get("SPIKING_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not (folder / "MNIST" / "raw").is_dir():
-        pytest.skip("no real data: set SPIKING_DATA to a folder that holds MNIST/raw and fsdd")
+        pytest.skip("no real data: set SPIKING_DATA to a folder that holds MNIST/raw and the rest")
     return folder.resolve()

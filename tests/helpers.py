@@ -47,7 +47,7 @@ def classifier(engine="auto", *, model=None, recurrent=False, **options):
 def gradients(values, wanted):
     """The gradients of a fixed random projection of the values; zero where there is none."""
     generator = torch.Generator().manual_seed(1)
-    terms = [x * torch.randn(x.shape, generator=generator).to(x.dtype) for x in values]
+    terms = [x * torch.randn(x.shape, generator=generator).to(x) for x in values]
     loss = sum(term.sum() for term in terms)
     wanted = list(wanted)
     if not loss.requires_grad:
@@ -71,15 +71,25 @@ def everything(net, x, **options):
 
 
 def agree(net, x, *, engine="fused", tolerance=1e-9, **options):
-    """Check an engine against the reference, on copies of the network; return what it gave."""
-    results = []
-    for each in ("reference", engine):
-        twin = copy.deepcopy(net)
-        twin.engine = each
-        with torch.random.fork_rng():
-            results.append(everything(twin, x, **options))
-    close(results[1], results[0], tolerance)
+    """Check an engine against the reference, on copies of the network; return what it gave.
+
+    Where there is a GPU, they are compared on it too.
+    """
+    for device in ["cuda"] * torch.cuda.is_available() + ["cpu"]:
+        results = []
+        for each in ("reference", engine):
+            twin = copy.deepcopy(net).to(device)
+            twin.engine = each
+            with torch.random.fork_rng():
+                results.append(everything(twin, _on(x, device), **_on(options, device)))
+        close(results[1], results[0], tolerance)
     return results[1]
+
+
+def _on(value, device):
+    if isinstance(value, dict):
+        return {name: _on(each, device) for name, each in value.items()}
+    return value.to(device) if isinstance(value, torch.Tensor | sp.State) else value
 
 
 def pairing(weight, engine, *, dt=1.0, **options):

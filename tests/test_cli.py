@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 
+import spiking as sp
 from spiking import cli
+from spiking.backend.cpu import kernel
 from spiking.demo import digits
 
 
@@ -29,9 +31,12 @@ def test_the_demo_learns(surrogate, capsys):
     assert accuracy(capsys.readouterr().out) >= 93
 
 
-def test_the_demo_learns_by_stdp(capsys):
-    assert cli.main(["demo", "--learning", "stdp", "--epochs", "1"]) == 0
+def test_the_demo_learns_by_stdp_and_leaves_its_results(capsys, tmp_path):
+    assert cli.main(["demo", "--learning", "stdp", "--epochs", "1", "--out", str(tmp_path)]) == 0
     assert accuracy(capsys.readouterr().out) >= 70
+    assert sp.load(tmp_path / "network.safetensors").exc.theta.any()
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
+    assert "cannot write" in refusal(capsys, "--out", tmp_path / "figure.png")
     assert "no surrogate" in refusal(capsys, "--learning", "stdp", "--surrogate", "stca")
 
 
@@ -48,6 +53,16 @@ def test_the_demo_on_all_of_mnist(data, capsys):
     text = capsys.readouterr().out
     assert "60,000 digits" in text
     assert accuracy(text) > 95
+
+
+def test_the_doctor_tells_right_kernels_from_wrong(capsys, monkeypatch):
+    assert cli.main(["doctor"]) == 0
+    text = capsys.readouterr().out
+    assert text.count("agrees with the reference") >= 3
+    assert all(word in text for word in ("torch", "numba", "Threads", "Kernel cache"))
+    monkeypatch.setattr(kernel, "launch", lambda *arguments: None)
+    assert cli.main(["doctor"]) == 1
+    assert "FAILED" in capsys.readouterr().out
 
 
 def refusal(capsys, *arguments):

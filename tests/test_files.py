@@ -246,3 +246,11 @@ def test_newer_foreign_and_missing_files(path):
         sp.load(path)
     with pytest.raises(FileNotFoundError):
         sp.load(path.with_name("absent"))
+
+
+def test_values_that_training_took_out_of_range_still_load(path):
+    net = classifier(model=sp.LIF(sp.Learnable(5.0)), delay=sp.Learnable(2.0))
+    net.fc1.delay.data[0, :2] = torch.tensor([-1.0, 9.0])
+    net.hidden.tau.data.fill_(-1)
+    sp.save(net, path)
+    close(sp.load(path).state_dict(), net.state_dict(), 0)

@@ -194,7 +194,7 @@ def test_explain():
     assert "fc1: one call over all steps" in text
     assert "hidden.spikes = spike(" in text
     assert text.count("fused") == 2
-    assert "no kernels for torch.bfloat16" in classifier().bfloat16().explain()
+    assert "no kernels for meta devices" in classifier().to("meta").explain()
 
 
 @pytest.mark.parametrize(

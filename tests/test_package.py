@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its imports and its public names."""
 
 import ast
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -46,6 +47,8 @@ def test_every_public_name_is_documented():
     manual = "".join(
         page.read_text(encoding="utf-8") for page in (ROOT.parent / "docs").glob("*.md")
     )
-    for name in [*sp.__all__, *sp.losses.__all__]:
-        assert name in manual
-        assert getattr(sp.losses if name in sp.losses.__all__ else sp, name).__doc__
+    modules = [getattr(sp, name) for name in sp.__all__ if inspect.ismodule(getattr(sp, name))]
+    for module in (sp, *modules):
+        for name in module.__all__:
+            assert name in manual
+            assert getattr(module, name).__doc__

@@ -231,6 +231,8 @@ def test_an_empty_list_can_learn(engine):
         (ValueError, "to itself", {"edges": ([1], [1]), "self_connections": False}),
         (ValueError, r"shape \(25,\)", {"p": 1, "weight": torch.ones(5, 5)}),
         (ValueError, "not negative", {"p": 1, "delay": random.normal()}),
+        (ValueError, "larger max_delay", {"p": 1, "delay": sp.Learnable(0.0)}),
+        (ValueError, "larger max_delay", {"p": 1, "delay": sp.Learnable(3.0), "max_delay": 2.0}),
     ],
 )
 def test_mistakes(error, message, options):

@@ -64,16 +64,16 @@ class Activity:
         return "\n\n".join([table(groups, {1, 2, 3, 4}), table(links, {1, 2}), energy])
 
 
-def activity(network: Network, x: Any = None, **options: Any) -> Activity:
+def activity(net: Network, x: Any = None, **options: Any) -> Activity:
     """Run the network in evaluation mode, so that it learns nothing, and count.
 
     It takes the arguments of `Network.run`. With `lengths`, padding is not counted.
     """
-    compiled, modes = network._compile(x), {each: each.training for each in network.modules()}
+    compiled, modes = net._compile(x), {each: each.training for each in net.modules()}
     groups = [part for part in compiled.parts if isinstance(part, Group)]
     try:
         with torch.no_grad():
-            result = network.eval().run(x, record=[each.output_name for each in groups], **options)
+            result = net.eval().run(x, record=[each.output_name for each in groups], **options)
     finally:
         for module, training in modes.items():
             module.training = training
@@ -81,7 +81,7 @@ def activity(network: Network, x: Any = None, **options: Any) -> Activity:
     found = Activity({}, {}, {}, {}, {}, ())
     sent = {}
     for group in groups:
-        y = result[group.output_name].transpose(0, int(network.batch_first))
+        y = result[group.output_name].transpose(0, int(net.batch_first))
         if (lengths := options.get("lengths")) is None:
             y = y.flatten(0, 1)
         else:
@@ -91,10 +91,10 @@ def activity(network: Network, x: Any = None, **options: Any) -> Activity:
         if group._name("spikes") in compiled.names and not fractions.any():
             share = y.mean(0, dtype=torch.promote_types(y.dtype, torch.float32))
             found.rates[group.path], found.silent[group.path] = (
-                1000 * share / network.dt,
+                1000 * share / net.dt,
                 share == 0,
             )
-            found.saturated[group.path] = share.cpu() * _period(group, network.dt) >= _SATURATED
+            found.saturated[group.path] = share.cpu() * _period(group, net.dt) >= _SATURATED
     uncounted = []
     for link in (part for part in compiled.parts if isinstance(part, Connection)):
         if (fan_out := _fan_out(link)) is None:

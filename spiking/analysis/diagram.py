@@ -1,7 +1,7 @@
 """The picture of a compiled network: groups from left to right, and arrows between them."""
 
 from collections import Counter, defaultdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,52 +38,51 @@ def draw_graph(network: Network, ax: "Axes") -> "Axes":
         kind = type(getattr(group, "model", None) or group).__name__
         text = f"{group.path}\n{kind}\n{'×'.join(map(str, group.shape))}"
         frame = {"boxstyle": "round,pad=0.4", "fc": "white", "ec": colour(group.path), "lw": 1.8}
-        boxes[group] = ax.text(
-            x, y, text, ha="center", va="center", fontsize=8, bbox=frame
-        ).get_bbox_patch()
+        boxes[group] = ax.text(x, y, text, ha="center", va="center", fontsize=8, bbox=frame)
 
+    x, y = np.array([*places.values()] or [np.zeros(2)]).T
+    ax.set(xlim=(-0.5, x.max() + 0.5), ylim=(y.min() - 0.5, y.max() + 0.7))
     repeats = Counter[tuple[Group, Group]]()
     for link in links:
-        ends = link.pre_assembly, link.post_assembly
+        pre, post = link.pre_assembly, link.post_assembly
         rules = [
             x.path for x in parts if isinstance(x, Learner) and link in x.trainable_connections
         ]
-        text, shade = "\n+ ".join([link.path, *rules]), colour(link.path)
-        repeats[ends] += 1
-        a, b = (places[end] for end in ends)
-        if ends[0] is ends[1]:
-            a, b, bend = np.add(a, (-0.06, 0.1)), np.add(b, (0.06, 0.1)), -2.0 * repeats[ends]
-        else:
-            straight = b[0] - a[0] == 1 and all(
-                x.pre_assembly is not ends[1] or x.post_assembly is not ends[0] for x in links
-            )
-            bend = 0.3 * (repeats[ends] - straight)
-        style = {
-            "arrowstyle": "-|>",
-            "color": shade,
-            "connectionstyle": f"arc3,rad={bend}",
-            "lw": 1.4,
-        }
-        dashes = "--" if link.target == "inh" else "-"
-        ax.annotate(
-            "",
-            tuple(b),
-            tuple(a),
-            arrowprops={**style, "ls": dashes, "patchA": boxes[ends[0]], "patchB": boxes[ends[1]]},
-        )
-        x, y = (a + b) / 2 + bend / 2 * np.array([b[1] - a[1], a[0] - b[0]])
-        ax.text(x, y + 0.02, text, ha="center", va="bottom", fontsize=8, color=shade)
+        straight = places[post][0] - places[pre][0] == 1
+        repeats[pre, post] += 1
+        look = {"color": colour(link.path), "ls": "--" if link.target == "inh" else "-"}
+        text = " + ".join([link.path, *rules])
+        _arrow(ax, boxes[pre], boxes[post], repeats[pre, post] - straight, text, look)
 
     for manner in (each for each in _COLOURS if each in used):
         ax.plot([], [], color=_COLOURS[manner], label=manner)
     if used:
         ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, 0.05), ncols=4, fontsize=8, frameon=False
+            loc="upper center", bbox_to_anchor=(0.5, 0.15), ncols=4, fontsize=8, frameon=False
         )
-    x, y = np.array([*places.values()] or [np.zeros(2)]).T
-    ax.set(xlim=(-0.4, x.max() + 0.4), ylim=(y.min() - 0.55, y.max() + 0.55), aspect="equal")
     ax.set_axis_off()
     return ax
+
+
+def _arrow(ax: "Axes", start: Any, end: Any, bends: int, text: str, look: dict[str, str]) -> None:
+    """From one box to another, or in a loop on top of one, with its text where it bends most."""
+    style = {"arrowstyle": "-|>", "lw": 1.4, **look}
+    font: Any = {"ha": "center", "va": "bottom", "fontsize": 8, "color": look["color"]}
+    if start is end:
+        style.update(
+            connectionstyle=f"bar,armA={14 * bends},armB={14 * bends},fraction=0",
+            shrinkA=4,
+            shrinkB=4,
+        )
+        ax.annotate("", (0.8, 1), (0.2, 1), end, start, arrowprops=style)
+        ax.annotate(text, (0.5, 1), (0, 14 * bends), start, "offset points", **font)
+        return
+    a, b, bend = start.get_position(), end.get_position(), 0.3 * bends
+    patches = {"patchA": start.get_bbox_patch(), "patchB": end.get_bbox_patch()}
+    ax.annotate("", b, a, arrowprops={**style, **patches, "connectionstyle": f"arc3,rad={bend}"})
+    dx, dy = np.subtract(*ax.transData.transform([b, a])) * 72 / ax.figure.dpi * bend / 2
+    middle = tuple(np.add(a, b) / 2)
+    ax.annotate(text, middle, (dy, 2 - dx), textcoords="offset points", **font)
 
 
 def _places(groups: list[Group], links: list[Connection]) -> dict[Group, np.ndarray]:

@@ -65,7 +65,7 @@ def raster(spikes: Any, *, dt: float = 1.0, sample: int = 0, ax: "Axes | None" =
     """A mark for each spike of one sample."""
     x, ax = _recording(spikes, dt, sample), _axes(ax)
     steps, neurons = x.nonzero()
-    height = float(np.clip(150 / x.shape[1], 1, 10))
+    height = float(np.clip(max(150 / x.shape[1], 300 / (len(steps) + 1)), 1, 8))
     ax.plot(steps * dt, neurons, "|", color="black", markersize=height, markeredgewidth=0.8)
     ax.set(
         xlim=(-dt / 2, len(x) * dt),
@@ -242,6 +242,6 @@ def connections(
     return ax
 
 
-def graph(network: Network, *, ax: "Axes | None" = None) -> "Axes":
+def graph(net: Network, *, ax: "Axes | None" = None) -> "Axes":
     """The groups and connections, coloured by how the compiler runs them."""
-    return draw_graph(network, _axes(ax))
+    return draw_graph(net, _axes(ax))

@@ -9,11 +9,11 @@ from spiking.network.groups import Group
 from spiking.network.network import Network
 
 
-def summary(network: Network) -> str:
+def summary(net: Network) -> str:
     """Each part's kind, shape and number of parameters, and how it runs. Shared ones count once."""
-    how, seen = manners(network._program_to_show(())), set[object]()
+    how, seen = manners(net._program_to_show(())), set[object]()
     rows = [["Part", "Kind", "Shape", "Parameters", "Runs"]]
-    for part in network._compile().parts:
+    for part in net._compile().parts:
         holds_parts = isinstance(part, Assembly)
         own = {*part.parameters(recurse=not holds_parts or isinstance(part, Group))} - seen
         seen |= own
@@ -21,7 +21,7 @@ def summary(network: Network) -> str:
             count, kind = sum(x.numel() for x in own), type(getattr(part, "model", None) or part)
             name = kind.__name__.removeprefix("_")
             rows.append([part.path, name, _shape(part), f"{count:,}", how.get(part.path, "")])
-    total = sum(x.numel() for x in network.parameters())
+    total = sum(x.numel() for x in net.parameters())
     return table([*rows, ["Total", "", "", f"{total:,}", ""]], numeric={3})
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from spiking.backend.errors import FusionError
 from spiking.backend.graph import Node
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Stepped, Values
@@ -26,6 +27,8 @@ def fault_of(run: Run, part: Part, values: Values, carried: Carried, span: Span)
     with untracked, without_autocast(span.device):
         try:
             found = _results(run, part, values, carried, small, wanted)
+        except FusionError:
+            raise
         except Exception as error:  # A compiler or driver can fail in any way.
             return f"{type(error).__name__}: {error}"
         expected = _results(Stepped(part).run, part, values, carried, small, wanted)

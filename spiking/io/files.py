@@ -28,16 +28,16 @@ class FileError(ValueError):
     """A file cannot be loaded. The message names it, and the cause."""
 
 
-def save(network: Network, path: PathLike, state: State | None = None) -> None:
+def save(net: Network, path: PathLike, state: State | None = None) -> None:
     """Write a network's structure and tensors, and perhaps a state to carry on from.
 
     If it fails or is killed, an earlier file at that path stays whole.
     """
-    if not isinstance(network, Network):
-        raise TypeError(f"save takes a Network and then a path, not a {type(network).__name__}")
+    if not isinstance(net, Network):
+        raise TypeError(f"save takes a Network and then a path, not a {type(net).__name__}")
     if state is not None and not isinstance(state, State):
         raise TypeError(f"state must be a State, such as result.state, not {type(state).__name__}")
-    described = Writer(network, state)
+    described = Writer(net, state)
     structure = json.dumps(described.structure, separators=(",", ":"))
     metadata = {"format": "spiking", "version": str(VERSION), "structure": structure}
     metadata["sha256"] = _digest(structure, described.tensors)

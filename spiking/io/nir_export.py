@@ -27,18 +27,18 @@ from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 
 
-def to_nir(network: Network) -> Any:
+def to_nir(net: Network) -> Any:
     """A `nir.NIRGraph`, for `nir.write`. Its nodes have the names of the parts.
 
     Raises:
         ValueError: For a part that NIR cannot express, by name.
     """
-    nir, compiled = optional("nir", "nir"), network._compile()
+    nir, compiled = optional("nir", "nir"), net._compile()
     nodes: dict[str, Any] = {}
     edges: list[tuple[str, str]] = []
     for part in compiled.parts:
         try:
-            chain = _nodes(nir, part, network.dt, compiled.delays.get(part))  # type: ignore[call-overload]
+            chain = _nodes(nir, part, net.dt, compiled.delays.get(part))  # type: ignore[call-overload]
         except ValueError as error:
             raise ValueError(f"NIR cannot express {part._label()}: {error}") from None
         names = [part.path + suffix for suffix in chain]

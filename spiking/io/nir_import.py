@@ -38,7 +38,7 @@ _POOLS = {"SumPool2d": "sum", "AvgPool2d": "mean"}
 _LINKS = ("Affine", "Linear", "Scale", "Conv1d", "Conv2d", "Flatten", "Delay", *_POOLS)
 
 
-def from_nir(graph: Any | PathLike, dt: float = 1.0) -> Network:
+def from_nir(graph_or_path: Any | PathLike, dt: float = 1.0) -> Network:
     """A trainable network from a `nir.NIRGraph` or its file, for steps of `dt` ms.
 
     Its parts have the names of the nodes. See the manual's page on files for the conventions.
@@ -46,7 +46,7 @@ def from_nir(graph: Any | PathLike, dt: float = 1.0) -> Network:
     Raises:
         ValueError: For a node that has no counterpart, by name.
     """
-    nir = optional("nir", "nir")
+    nir, graph = optional("nir", "nir"), graph_or_path
     if isinstance(graph, str | os.PathLike):
         Path(graph).open("rb").close()
         try:

@@ -15,6 +15,7 @@ from spiking.layers.shared import SharedProjection
 from spiking.layers.sparse import Sparse
 from spiking.network.assembly import Assembly, Component
 from spiking.network.groups import Group
+from spiking.network.model import NeuronModel
 from spiking.network.network import Network
 from spiking.network.state import State
 from spiking.parameters.sites import Space
@@ -158,9 +159,12 @@ class Reader:
             raise ValueError(f"{entry['class']} is given {stray.pop()!r}")
         if issubclass(kind, Group) and math.prod(arguments.get("shape", ())) > _LARGEST_GROUP:
             raise ValueError(f"it declares a group of the absurd shape {arguments['shape']}")
+        built_in = entry["class"] in recipes.BUILT_IN
+        if built_in and issubclass(kind, NeuronModel):
+            # Training may have left a value out of range. A run says so; the file must still open.
+            return kind()._replace(**arguments)
         # What the file merely declares takes no memory, until a tensor of that size is found.
-        lazily = issubclass(kind, nn.Module) and entry["class"] in recipes.BUILT_IN
-        with torch.device("meta") if lazily else nullcontext():
+        with torch.device("meta") if built_in and issubclass(kind, nn.Module) else nullcontext():
             return kind(**arguments)
 
     def _values(self, values: Mapping[str, Any], depth: int) -> dict[str, Any]:

@@ -72,12 +72,20 @@ class PerSynapse(Connection):
 
     def _set_delay(self, value: Any) -> None:
         learnable, shape = isinstance(value, Learnable | nn.Parameter), tuple(self.weight.shape)
+        # A parameter may have been trained beyond its limits, at which it then acts.
+        trained = isinstance(value, nn.Parameter) and self.max_delay is not None
         if learnable:
             value = as_parameter(self, "delay", getattr(value, "initial", value), shape)
         elif value is not None and not isinstance(value, numbers.Real):
             value = as_values(self, "delay", value, shape).to(self.weight.device)
-        if value is not None:
+        if value is not None and not trained:
             require_non_negative("delay", value)
+        if learnable and not trained and has_values(value) and value.numel():
+            longest = float(value.detach().max())
+            if not longest <= (self.max_delay or longest) * (1 + 1e-6) > 0:
+                raise ValueError(
+                    f"a learnable delay of up to {longest:g} ms needs room: pass a larger max_delay"
+                )
         for holder in (vars(self), self._parameters, self._buffers):
             holder.pop("delay", None)
         if isinstance(value, Tensor) and not learnable:

@@ -20,15 +20,15 @@ class Averaging:
         group: A process group; by default all processes.
     """
 
-    def __init__(self, network: Network, *, every: int = 1, group: Any = None) -> None:
+    def __init__(self, net: Network, *, every: int = 1, group: Any = None) -> None:
         require_count("every", every)
         if not (distributed.is_available() and distributed.is_initialized()):
             raise RuntimeError(
                 "Averaging needs torch.distributed.init_process_group(); start with torchrun"
             )
-        self.network, self.every, self.group = network, every, group
+        self.net, self.every, self.group = net, every, group
         self._runs = 0
-        tensors = list(network.state_dict().values())
+        tensors = list(net.state_dict().values())
         shapes: list[Any] = [None] * distributed.get_world_size(group)
         distributed.all_gather_object(shapes, [tuple(x.shape) for x in tensors], group)
         if any(each != shapes[0] for each in shapes):
@@ -49,7 +49,7 @@ class Averaging:
 
     def average(self) -> None:
         """Average now, for instance when training ends."""
-        tensors: list[Tensor] = [x.detach() for x in self.network._compile().learned()]
+        tensors: list[Tensor] = [x.detach() for x in self.net._compile().learned()]
         if not tensors:
             raise ValueError("nothing here is plastic; for gradients, use DistributedDataParallel")
         total = torch.cat([x.flatten() for x in tensors])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from spiking.backend.errors import suggest
@@ -50,7 +51,9 @@ class State(_Named):
 
     def __getitem__(self, name: str) -> Tensor:
         # A kernel may have left another layout, which is only undone for those who look.
-        x = self._tensors[name] = super().__getitem__(name).contiguous()
+        if not (x := super().__getitem__(name)).is_contiguous():
+            with torch.inference_mode(False), torch.enable_grad():
+                x = self._tensors[name] = x.contiguous()
         return x
 
     def detach(self) -> "State":
