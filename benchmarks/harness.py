@@ -156,8 +156,8 @@ def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
         ours = ours or middle
         difference = "–" if each.difference is None else f"{each.difference:.0e}"
         lines.append(
-            f"| {name} | {_rounded(middle)} ms | {_rounded(low)}–{_rounded(high)} | {middle / ours:.2f}× "
-            f"| {each.peak_memory / 2**20:.0f} MiB | {each.resident / 2**20:.0f} MiB "
-            f"| {each.first_call:.1f} s | {difference} |"
+            f"| {name} | {_rounded(middle)} ms | {_rounded(low)}–{_rounded(high)} "
+            f"| {middle / ours:.2f}× | {each.peak_memory / 2**20:.0f} MiB "
+            f"| {each.resident / 2**20:.0f} MiB | {each.first_call:.1f} s | {difference} |"
         )
     return "\n".join(lines)

@@ -2,7 +2,7 @@
 
 import torch
 from helpers import agree, cells, close, spikes
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import spiking as sp
@@ -50,6 +50,10 @@ def connections(draw, pre, post, forwards):
     each = sp.random.uniform(0 if forwards else 1, 4)
     delay = draw(st.sampled_from([None, 1, 3, each, sp.Learnable(each), *[0] * forwards]))
     target = draw(st.sampled_from(["exc", "exc", "inh"]))
+    if pre.shape == post.shape and draw(st.booleans()):
+        if len(pre.shape) == 3 and forwards:
+            return sp.Conv(pre, post, 3, padding=1, delay=2.0, target=target)
+        return sp.OneToOne(pre, post, sp.random.uniform(), delay=delay, target=target)
     if sparse:
         return sp.Sparse(pre, post, indegree=-(-pre.size // 2), delay=delay, target=target)
     return sp.Dense(
@@ -77,10 +81,18 @@ def networks(draw):
     for k in range(draw(st.integers(0, 2))):
         a, b = draw(st.integers(0, len(groups) - 1)), draw(st.integers(1, len(groups) - 1))
         setattr(net, f"extra{k}", draw(connections(groups[a], groups[b], forwards=a < b)))
+    if not isinstance(link := net.link0, sp.Conv) and draw(st.booleans()):
+        operation = draw(st.sampled_from(["sum", "mean"]))
+        net.twin = sp.SharedProjection(net.input, net.group0, operation=operation).copy(link)
     kinds = ["sum", "mean", "max", "last", "trace"]
     kinds += ["first_spike"] * hasattr(groups[-1].model, "threshold")
     net.readout = sp.Readout(groups[-1], draw(st.sampled_from(kinds)))
     return net.double()
+
+
+def engine_for(net):
+    """A convolution may have come to lie on a cycle, which is stepped."""
+    return "auto" if any(isinstance(part, sp.Conv) for part in net.children()) else "fused"
 
 
 @given(networks(), st.integers(1, 12), st.integers(1, 4), st.booleans(), st.booleans())
@@ -92,13 +104,16 @@ def test_networks_agree_in_values_and_all_gradients(net, steps, batch, resume, r
         net.engine = "reference"
         reached = net.run(x, steps=steps).state.detach()
         options["state"] = sp.State({k: v.clone().requires_grad_() for k, v in reached.items()})
-    agree(net, x, **options)
+    agree(net, x, engine=engine_for(net), **options)
 
 
 @st.composite
 def plastic_networks(draw):
     net = draw(networks())
-    links = [part for part in net.children() if isinstance(part, sp.Dense | sp.Sparse)]
+    links = [
+        part for part in net.children() if isinstance(part, sp.Dense | sp.Sparse | sp.OneToOne)
+    ]
+    assume(links)
     for k in range(draw(st.integers(1, 2))):
         link, options = draw(st.sampled_from(links)), {}
         rule = draw(st.sampled_from([sp.OnlineSTDP, sp.ClassicSTDP, sp.TripletSTDP, sp.RewardSTDP]))
@@ -128,7 +143,7 @@ def plastic_networks(draw):
 def test_plastic_networks_agree(net, steps, batch, gradients):
     shape = (batch, *net.input.shape) if net.input.encoder else (steps, batch, *net.input.shape)
     with torch.set_grad_enabled(gradients):
-        agree(net, spikes(*shape), engine="auto" if gradients else "fused", steps=steps)
+        agree(net, spikes(*shape), engine="auto" if gradients else engine_for(net), steps=steps)
 
 
 UNARY = [

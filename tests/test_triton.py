@@ -11,7 +11,7 @@ import torch
 from helpers import agree, cells, classifier, close, gradients, spikes
 from hypothesis import given, settings
 from test_operations import KINKED, SMOOTH, Functions
-from test_random_graphs import networks, plastic_networks
+from test_random_graphs import engine_for, networks, plastic_networks
 
 import spiking as sp
 from spiking.backend import targets
@@ -90,14 +90,19 @@ def test_random_networks(net):
     x = torch.rand(5, 2, *net.input.shape).double()[0 if net.input.encoder else ...]
     state = net.run(x, steps=5).state.detach()
     state = sp.State({name: value.requires_grad_() for name, value in state.items()})
-    agree(net, x.requires_grad_(), steps=5, state=state)
+    agree(net, x.requires_grad_(), engine=engine_for(net), steps=5, state=state)
 
 
 @settings(max_examples=settings().max_examples // 2)
 @given(plastic_networks())
 def test_random_plastic_networks(net):
     with torch.no_grad():
-        agree(net, spikes(5, 2, *net.input.shape)[0 if net.input.encoder else ...], steps=5)
+        agree(
+            net,
+            spikes(5, 2, *net.input.shape)[0 if net.input.encoder else ...],
+            engine=engine_for(net),
+            steps=5,
+        )
 
 
 def test_wide_offsets_and_several_blocks(monkeypatch):

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 _COLOURS = {
     "stepped": "#d55e00",
-    "fused": "#009e73",
     "all steps at once": "#0072b2",
+    "fused": "#009e73",
     "once per run": "#cc79a7",
 }
 
@@ -74,7 +74,7 @@ def _arrow(ax: "Axes", start: Any, end: Any, bends: int, text: str, look: dict[s
             shrinkA=4,
             shrinkB=4,
         )
-        ax.annotate("", (0.8, 1), (0.2, 1), end, start, arrowprops=style)
+        ax.annotate("", (0.2, 1), (0.8, 1), end, start, arrowprops=style)
         ax.annotate(text, (0.5, 1), (0, 14 * bends), start, "offset points", **font)
         return
     a, b, bend = start.get_position(), end.get_position(), 0.3 * bends

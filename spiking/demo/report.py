@@ -29,6 +29,6 @@ def write(net: sp.Network, image: Tensor, steps: int, title: str, folder: Path) 
         "Input spikes for a test digit"
     )
     sp.plot.raster(result[spikes], ax=axes["spikes"]).set_title("The layer's spikes")
-    busiest = result[spikes][:, 0].sum(0).topk(3).indices.tolist()
-    sp.plot.traces(result[v], neurons=busiest, ax=axes["v"]).set_title("Its busiest neurons")
+    lively = (result[v][:, 0].std(0) * result[spikes][:, 0].any(0)).topk(3).indices.tolist()
+    sp.plot.traces(result[v], neurons=lively, ax=axes["v"]).set_title("Three of its neurons")
     figure.savefig(folder / "figure.png", dpi=90)
