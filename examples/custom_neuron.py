@@ -38,7 +38,9 @@ class Resonator(sp.NeuronModel):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu")
-device = parser.parse_args().device
+parser.add_argument("--quick", action="store_true", help="half the updates")
+args = parser.parse_args()
+device = args.device
 torch.manual_seed(0)
 net = sp.Network(engine="fused")
 net.input = sp.Input(1)
@@ -59,7 +61,7 @@ def tones(count: int) -> tuple[Tensor, Tensor]:
 
 
 optimiser = torch.optim.Adam(net.parameters(), lr=0.01)
-for _ in range(100):
+for _ in range(50 if args.quick else 100):
     x, labels = tones(64)
     optimiser.zero_grad()
     sp.losses.rate_loss(net(x), labels).backward()

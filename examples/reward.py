@@ -9,7 +9,9 @@ import spiking as sp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu")
-device = parser.parse_args().device
+parser.add_argument("--quick", action="store_true", help="half the trials")
+args = parser.parse_args()
+device = args.device
 torch.manual_seed(0)
 cues, best = (torch.rand(8, 60) < 0.25).float(), torch.arange(8) % 4
 
@@ -39,8 +41,9 @@ def report(when: str) -> None:
 
 
 report("Before")
-for _ in range(300):
+rounds = 150 if args.quick else 300
+for _ in range(rounds):
     right, state = trials(8)
     # A small reward keeps an action that is often right from taking over the other cues.
     net.rule.reinforce(torch.where(right, 0.1, -1.0), state)
-report("After 2,400 trials")
+report(f"After {8 * rounds:,} trials")

@@ -55,6 +55,8 @@ def everything_around(link, rule):
     net.input = sp.Input((2, 4, 4), sp.Latency() if rule else sp.Poisson(total_rate=900.0))
     net.cells = sp.NeuronGroup((2, 4, 4), sp.HomeostaticLIF(random.uniform(5, 9), refractory=1.0))
     net.link = LINKS[link](net.input, net.cells)
+    if isinstance(net.link, sp.Dense | sp.Sparse):
+        net.twin = sp.SharedProjection(net.input, net.cells).copy(net.link)
     net.competition = sp.WinnerTakeAll(net.cells)
     net.noise, net.times = sp.NeuronGroup(32, sp.Noise()), sp.SpikeTimes(1, [[1.0]])
     net.jitter, net.kick = sp.OneToOne(net.noise, net.cells), sp.Dense(net.times, net.cells)
@@ -221,3 +223,8 @@ def test_distributed_examples(name, least, data, loopback):
 def test_averaging_needs_a_process_group():
     with pytest.raises(RuntimeError, match="torchrun"):
         sp.Averaging(sp.DiehlCook(4, 4))
+
+
+def test_a_network_can_be_built_from_fake_cuda_tensors():
+    with FakeTensorMode(), torch.device("cuda"):
+        assert sp.DiehlCook(6, 4)(torch.rand(2, 6), steps=3).is_cuda

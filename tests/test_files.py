@@ -254,3 +254,31 @@ def test_values_that_training_took_out_of_range_still_load(path):
     net.hidden.tau.data.fill_(-1)
     sp.save(net, path)
     close(sp.load(path).state_dict(), net.state_dict(), 0)
+
+
+class Fading(sp.Learner):
+    def __init__(self, link, rate):
+        super().__init__(link)
+        self.rate = rate
+
+    def build(self, backend):
+        name = self.trainable_connections[0].get_weight_name()
+        backend.write(name, backend.read(name) * self.rate)
+
+
+class Scaled(sp.Network):
+    def __init__(self, gain):
+        super().__init__(engine="reference")
+        self.gain, self.head = gain, nn.Linear(2, 1)
+        self.input, self.cells = sp.Input(3), sp.NeuronGroup(2, sp.LI())
+        self.fc = sp.Dense(self.input, self.cells)
+        self.rule, self.readout = Fading(self.fc, 0.9), sp.Readout(self.cells)
+
+    def forward(self, x):
+        return self.gain * self.head(super().forward(x))
+
+
+def test_a_users_network_and_rule_come_back(path):
+    net, x = Scaled(3), torch.rand(4, 2, 3)
+    sp.save(net, path)
+    close(sp.load(path, classes=[Scaled, Fading])(x), net(x), 0)

@@ -124,6 +124,7 @@ def test_they_serve_wherever_a_number_does(engine):
     rest = net.b.positions[:, 1]
     expected = rest + (net.b.v - rest) * torch.exp(-1 / net.b.tau) + net.b.positions[:, 0]
     close(net.run(torch.zeros(1, 1, 4), record="b.v")["b.v"][0, 0], expected, 1e-5)
+    close(sp.L1Normalize(net.fc, abs(spatial.pos.x)).target, net.b.positions[:, 0].abs(), 1e-6)
     weight = net.fc.weight
     net.fc.weight = spatial.source_pos.y
     assert net.fc.weight is weight
@@ -164,6 +165,12 @@ def test_they_serve_wherever_a_number_does(engine):
         ),
         (ValueError, "num_dimensions", lambda: spatial.free(random.uniform())),
         (ValueError, "2 or 3", lambda: spatial.grid([4])),
+        (TypeError, "give a number", lambda: sp.STBP(random.uniform())),
+        (
+            TypeError,
+            "sample",
+            lambda: sp.Dense(sheet(2, 2), sheet(2, 2), mask=random.uniform() < 1),
+        ),
     ],
 )
 def test_mistakes(error, message, make):

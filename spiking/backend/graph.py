@@ -152,14 +152,19 @@ def ordered(
     return list(done)
 
 
-def substitute(roots: Iterable[Node], standing_for: Mapping[Node, Node]) -> dict[Node, Node]:
-    """Rebuild the roots with some nodes replaced by others. Returns the new node for each old."""
+def substitute(
+    roots: Iterable[Node], standing_for: Mapping[Node, Node], *, final: bool = False
+) -> dict[Node, Node]:
+    """Rebuild the roots with some nodes replaced by others. Returns the new node for each old.
+
+    The replacements are rebuilt too, unless they are `final`.
+    """
 
     def inputs(node: Node) -> tuple[Node, ...]:
         return (standing_for[node],) if node in standing_for else node.inputs
 
-    new: dict[Node, Node] = {}
-    for node in ordered(roots, inputs=inputs):
+    new = dict(standing_for) if final else {}
+    for node in ordered(roots, stop=standing_for if final else (), inputs=inputs):
         operands = tuple(new[operand] for operand in inputs(node))
         if node in standing_for:
             new[node] = operands[0]

@@ -12,7 +12,6 @@ from spiking.backend.errors import TraceError
 from spiking.backend.graph import Form, Node, ordered, substitute
 from spiking.backend.operations import NOISE, PLACEHOLDER, TENSOR
 from spiking.backend.symbol import Symbol, apply, leaf, lift
-from spiking.backend.tensors import has_values
 
 _METADATA = {"shape", "dtype", "device", "ndim", "size", "dim", "numel"}
 _tracing = ContextVar("tracing", default=False)
@@ -76,7 +75,9 @@ def trace(function: Callable[[], Mapping[str, Any]]) -> dict[str, Symbol]:
                 raise
             except Exception as error:
                 raise TraceError(str(error).partition("\n")[0] or type(error).__name__) from error
-        if has_values(generator[:1]) and not torch.equal(generator, torch.get_rng_state()):
+        with torch._C._DisableTorchDispatch():  # The generator is real even if tensors are fake.
+            drew = not torch.equal(generator, torch.get_rng_state())
+        if drew:
             raise TraceError("it draws random numbers other than by rand_like or randn_like")
     first, second = ([symbol.node for symbol in each.values()] for each in attempts)
     if len(first) != len(second) or not _alike([*zip(first, second, strict=True)]):
@@ -115,6 +116,6 @@ def trace_spike(
     def slope(*operands: Symbol) -> Symbol:
         pairs = zip([argument.node, *tensors], operands, strict=True)
         replaced = {old: new.node for old, new in pairs if old is not new.node}
-        return Symbol(substitute([template], replaced)[template])
+        return Symbol(substitute([template], replaced, final=True)[template])
 
     return apply("spike", x, *map(Symbol, tensors), function=function, slope=slope)

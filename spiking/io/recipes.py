@@ -132,7 +132,8 @@ def _special(x: Any) -> dict[str, Any]:
         found["edges"] = (x.sources, x.targets)
     if isinstance(x, Learner):
         links = x.trainable_connections
-        found.update(connections=links, connection=links[0])
+        first = (parameters_of(type(x)) or ["connections"])[0]  # Whatever a user has called it.
+        found[first] = links if first == "connections" or len(links) > 1 else links[0]
     if name_of(type(x)).startswith("torch.nn.") and hasattr(x, "bias"):
         found["bias"] = x.bias is not None
     return found

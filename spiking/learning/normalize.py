@@ -18,6 +18,7 @@ from spiking.network.checks import (
     require_plain_number,
 )
 from spiking.network.connection import Connection, Learner
+from spiking.parameters.expression import Expression
 
 
 class L1Normalize(Learner):
@@ -29,7 +30,7 @@ class L1Normalize(Learner):
 
     Args:
         connections: One, or several that end at the same group and are normalised jointly.
-        target: A number, or one for each post neuron.
+        target: A number, one for each post neuron, or a parameter object.
         every: "step", "run" (at its end), or an interval in ms, which is counted across runs that
             carry state.
         clamp: (low, high), of which either may be None.
@@ -44,13 +45,15 @@ class L1Normalize(Learner):
     def __init__(
         self,
         connections: Connection | Iterable[Connection],
-        target: float | Tensor = 1.0,
+        target: float | Tensor | Expression = 1.0,
         *,
         every: Literal["step", "run"] | float = "run",
         clamp: tuple[float | None, float | None] | None = None,
     ) -> None:
         super().__init__(connections)
         self.target: float | Tensor
+        if isinstance(target, Expression):
+            target = self.trainable_connections[0].post_assembly._draw("the target", target)
         if isinstance(target, numbers.Real):
             self.target = target
         else:

@@ -17,6 +17,8 @@ def as_tensor(value: Any) -> Tensor:
     """A tensor as it is; anything else as a new tensor, with floats in PyTorch's default dtype."""
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, Expression):
+        raise TypeError(f"no shape is known here for {value}; pass its .sample(*shape)")
     tensor = torch.from_numpy(np.array(value, order="C"))
     return tensor.to(torch.get_default_dtype()) if tensor.is_floating_point() else tensor
 

@@ -16,7 +16,8 @@ from spiking.backend.tensors import has_values
 from spiking.network.assembly import Assembly
 from spiking.network.checks import as_floating, require_count, require_duration
 from spiking.network.immutable import Immutable
-from spiking.parameters.sites import Members
+from spiking.parameters.expression import Expression, tensor_for
+from spiking.parameters.sites import Members, Sites
 from spiking.parameters.spatial import Positions
 
 
@@ -75,6 +76,12 @@ class Group(Assembly):
 
     def _label(self) -> str:
         return f"{super()._label()} {self.shape}"
+
+    def _draw(self, name: str, value: Expression) -> Tensor:
+        """One value for each neuron."""
+        ranks = torch.arange(self.size, device="cpu").view(self.shape)
+        sites = Sites(f"{name} of {self._label()}", self.shape, self._members(ranks))
+        return tensor_for(value, sites)
 
     def _members(self, ranks: Tensor) -> Members:
         return Members(self._label(), self.space, ranks.cpu() if has_values(ranks) else ranks)

@@ -5,10 +5,15 @@ import dataclasses
 import inspect
 from typing import Any, Self, dataclass_transform
 
+from spiking.parameters.expression import Expression
+
 
 @dataclass_transform(eq_default=False)
 class Immutable:
     """A dataclass whose attributes are set once. Annotated class attributes are its arguments."""
+
+    #: Whether its arguments may be parameter objects.
+    _is_drawn_later = False
 
     def __init_subclass__(cls) -> None:
         annotations = inspect.get_annotations(cls)
@@ -22,6 +27,12 @@ class Immutable:
             dataclasses.dataclass(cls, eq=False, repr=False)
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, Expression) and not self._is_drawn_later:
+                raise TypeError(
+                    f"{name} of a {type(self).__name__} belongs to no one neuron, so it cannot be "
+                    f"{value}; give a number"
+                )
         self.check()
 
     def check(self) -> None:

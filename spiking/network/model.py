@@ -30,6 +30,8 @@ class Learnable(Immutable):
     _: dataclasses.KW_ONLY
     per_neuron: bool = False
 
+    _is_drawn_later = True
+
     def check(self) -> None:
         require_number("the initial value", self.initial)
 
@@ -66,6 +68,7 @@ class NeuronModel(Immutable):
     """
 
     inputs: ClassVar[tuple[str, ...]] = ("input",)
+    _is_drawn_later = True
 
     def state(self) -> Mapping[str, Value]:
         """Each sample's state variables, with the values that they have at rest."""

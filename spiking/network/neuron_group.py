@@ -17,8 +17,7 @@ from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
 from spiking.network.model import Learnable, NeuronModel
 from spiking.network.stepping import step_nodes
-from spiking.parameters.expression import Expression, tensor_for
-from spiking.parameters.sites import Sites
+from spiking.parameters.expression import Expression
 from spiking.parameters.spatial import Positions
 
 
@@ -152,11 +151,7 @@ class NeuronGroup(Group):
         def draw(name: str, value: Any) -> Any:
             if isinstance(value, Learnable) and isinstance(value.initial, Expression):
                 return value._replace(initial=draw(name, value.initial))
-            if not isinstance(value, Expression):
-                return value
-            ranks = torch.arange(self.size, device="cpu").view(self.shape)
-            sites = Sites(f"{name} of {self._label()}", self.shape, self._members(ranks))
-            return tensor_for(value, sites)
+            return self._draw(name, value) if isinstance(value, Expression) else value
 
         return {name: draw(name, value) for name, value in values.items()}
 
