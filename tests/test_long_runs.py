@@ -13,8 +13,10 @@ import spiking as sp
 from spiking.backend.cpu import compiler
 
 
+@pytest.mark.parametrize("engine", ["reference", "auto"])
 def test_recomputation_gives_the_same_gradients(engine):
     net = classifier(engine, recurrent=True)
+    net.rule = sp.OnlineSTDP(net.fc1, a_post=0.05)
     net.input.encoder = sp.Poisson(400.0)
     net.norm = sp.L1Normalize(net.fc2, every=7.0)
     x, results, start = (

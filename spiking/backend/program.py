@@ -1,7 +1,7 @@
 """A scheduled graph, and the run of its parts over chunks of time."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 import torch
@@ -10,25 +10,18 @@ from torch.utils.checkpoint import checkpoint
 
 from spiking.backend import noise
 from spiking.backend.batched import Batched
+from spiking.backend.chunks import Chunks
 from spiking.backend.cpu import products
 from spiking.backend.errors import FusionError
 from spiking.backend.fused import Fused
 from spiking.backend.graph import Form, Graph, Node, Periodic, ordered
-from spiking.backend.operations import INPUT, MODULE, NOISE, NUMBER, TENSOR
+from spiking.backend.operations import INPUT, NOISE, NUMBER, TENSOR
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.schedule import Mode, Scheduled, schedule
-from spiking.backend.shapes import per_sample, sample_size
 from spiking.backend.targets import Target, target_for
 
 ENGINES = ("auto", "fused", "reference")
-#: Without gradients, a run goes in chunks in which no sequence has more elements than this.
-_CHUNK = 1 << 22
-#: No chunk updates more elements of state than this, so that Ctrl-C is heard within about a second.
-_WORK = 1 << 28
-#: The weights that a loop can visit for the cost of one element of state.
-_WEIGHTS_PER_STATE = 16
-
 #: An input: one tensor for the whole run, or a function from a range of steps to their values.
 Feed = Tensor | Callable[[range], Tensor]
 
@@ -85,18 +78,7 @@ class Program:
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
         self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
         self._noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
-        widths = [c.read.options["width"] for c in self._carries if c.read.is_window]
-        widths += (sample_size(x.shape) for x in sequences if per_sample(x.shape))
-        self._widest = max(widths, default=1)
-        self._state_size = sum(
-            sample_size(carry.read.shape) for carry in self._carries if carry not in self._learned
-        )
-        in_loops = (
-            n for stage in self.stages if not isinstance(stage, Batched) for n in stage.part.nodes
-        )
-        weights = (n.inputs[1] for n in in_loops if n.op.form in (Form.PRODUCT, Form.EDGES))
-        self._state_size += sum(sample_size(x.shape) for x in weights) // _WEIGHTS_PER_STATE
-        self._modules = [n.options["module"] for p in parts for n in p.nodes if n.op is MODULE]
+        self._chunks = Chunks(graph, scheduled, sequences)
         last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
         self._expired = [
             [x for x in part.sequences if last_use.get(x) == k] for k, part in enumerate(parts)
@@ -130,7 +112,7 @@ class Program:
         statics = self._numbers_for(span)
         self._compute(self._computed, statics, feeds, span)
         carried = {c.name: start[c.name] for c in self._carries if c.name in start}
-        for carry in self._carries if len(carried) < len(self._carries) else ():
+        for carry in self._carries:
             if carry.name not in start:
                 value = statics[carry.initial]
                 carried[carry.name] = (
@@ -139,13 +121,15 @@ class Program:
 
         pieces: dict[Node, list[Tensor]] = {node: [] for node in self._wanted}
         recompute = recompute and torch.is_grad_enabled()
-        longest = self._longest_chunk(span, statics, carried, recompute)
+        longest = self._chunks.longest(span, chain(statics.values(), carried.values()), recompute)
         done = 0
         while done < span.steps:
             pauses = [p.every - (step + done) % p.every for p in self.graph.periodic if p.every]
             count = min(longest, span.steps - done, *pauses)
             chunk = range(done, done + count)
             done = chunk.stop
+            if recompute:  # The backward pass needs them as they are now, not as they are learned.
+                carried = carried | {c.name: carried[c.name].clone() for c in self._learned}
             given = (chunk, statics, feeds, carried, Span(count, *span[1:]))
             if recompute:
                 recorded, carried = checkpoint(self._run_chunk, *given, use_reentrant=False)
@@ -196,26 +180,6 @@ class Program:
             if node in self._to_clone and torch.is_grad_enabled():
                 value = value.clone()
             statics[node] = value
-
-    def _longest_chunk(self, span: Span, statics: Values, carried: Carried, recompute: bool) -> int:
-        """A module in training mode sees the whole run, as that may be part of its meaning."""
-        training = [module for module in self._modules if module.training]
-        if recompute:
-            if self.graph.effects or any(True for module in training for _ in module.buffers()):
-                raise ValueError(
-                    "recompute=True would call a standalone function, or update batch norm, twice "
-                    "for each step; leave it out, or put batch norm in evaluation mode"
-                )
-            return math.ceil(math.sqrt(span.steps))
-        if training:
-            return span.steps
-        longest = max(1, _WORK // (self._state_size + 1) // span.batch)
-        small = max(1, _CHUNK // self._widest // span.batch)
-        if small < min(longest, span.steps):
-            tensors = (*statics.values(), *carried.values())
-            if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
-                return small
-        return longest
 
     def _run_chunk(
         self, chunk: range, statics: Values, feeds: Mapping[str, Feed], carried: Carried, span: Span

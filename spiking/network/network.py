@@ -113,8 +113,8 @@ class Network(Assembly):
         state = _AT_REST if state is None else state
         compiled = self._compile(x)
         compiled.check_values()
-        given, device = self._kind(compiled.parameters(), x)
-        dtype = _working(given)
+        outer, device = self._kind(compiled.parameters(), x)
+        dtype = _working(outer)
         tensors = arguments.gather_inputs(x, compiled.inputs, device, self.batch_first)
         span = Span(
             arguments.count_steps(tensors, compiled.inputs, steps, duration, self.dt),
@@ -136,8 +136,8 @@ class Network(Assembly):
         traces = [] if live is None else [each._trace() for each in compiled.outputs.values()]
         program = compiled.program([*names, *traces], self.engine, dtype, device)
         with (
-            torch.autocast("cuda", given)
-            if given != dtype and device.type == "cuda"
+            torch.autocast("cuda", outer)
+            if outer != dtype and device.type == "cuda"
             else nullcontext()
         ):
             recorded, carried = program.run(feeds, start, state.step, span, recompute=recompute)
@@ -146,7 +146,7 @@ class Network(Assembly):
             """In the caller's dtype, and for a sequence of that name, order of axes."""
             swapped = name and self.batch_first and per_sample(program.graph.values[name].shape)
             value = value.transpose(0, 1) if swapped else value
-            return value if given is dtype else value.to(given)
+            return value if outer is dtype else value.to(outer)
 
         outputs = {}
         for path, output in compiled.outputs.items():
@@ -185,8 +185,7 @@ class Network(Assembly):
         for part in compiled.parts:
             if part is not self and (details := part.extra_repr()):
                 delay = compiled.delays[part] if isinstance(part, Connection) else range(1)
-                late = _lateness(delay)
-                lines.append(f"    {part.path} = {part._get_name()}({details}){late}")
+                lines.append(f"    {part.path} = {part._get_name()}({details}){_lateness(delay)}")
         return "\n".join([*lines, *explain(program, operations=operations)])
 
     def _program_to_show(self, record: Sequence[str]) -> Program:
