@@ -63,7 +63,7 @@ print(f"Learned {MAPS} filters in {time.perf_counter() - start:.0f} s")
 
 weight = net.conv.weight.detach()
 figure, panels = plt.subplots(2, MAPS // 2, figsize=(MAPS // 2, 2.2), layout="constrained")
-for axes, (on, off) in zip(panels.flat, weight.cpu(), strict=True):
+for axes, (on, off) in zip(panels.flat, weight.cpu().numpy(), strict=True):
     axes.imshow(on - off, cmap="RdBu_r", vmin=-1, vmax=1)
     axes.set_axis_off()
 figure.savefig(args.out)

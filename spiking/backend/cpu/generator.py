@@ -127,7 +127,9 @@ class Generator(Calls):
         with self.source.block(loop):
             if marks:
                 self.source.line(f"i = unmark({marks}) * width")
-            whole = end % self._vector_lanes == 0  # Then no access needs a mask.
+            # Whole vectors need no masks. An elementwise loop waits for memory anyway, and keeps
+            # them, so that one kernel serves every size.
+            whole = end % self._vector_lanes == 0 and not self._plan.elementwise
             self.source.line("n = width" if whole else f"n = {last} - {index}")
             yield
 
