@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from spiking.analysis.tables import table
+from spiking.backend.reference import Span
 from spiking.backend.time import to_steps
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.lateral import LateralInhibition
-from spiking.layers.modules import DROPOUT, ModuleConnection
+from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection, only_looking
 from spiking.layers.neurons import Rate
 from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.shared import SharedProjection
+from spiking.network.arguments import live_steps
 from spiking.network.connection import Connection
 from spiking.network.groups import Group, Input
 from spiking.network.network import Network
@@ -69,14 +71,10 @@ def activity(net: Network, x: Any = None, **options: Any) -> Activity:
 
     It takes the arguments of `Network.run`. With `lengths`, padding is not counted.
     """
-    compiled, modes = net._compile(x), {each: each.training for each in net.modules()}
+    compiled = net._compile(x)
     groups = [part for part in compiled.parts if isinstance(part, Group)]
-    try:
-        with torch.no_grad():
-            result = net.eval().run(x, record=[each.output_name for each in groups], **options)
-    finally:
-        for module, training in modes.items():
-            module.training = training
+    with only_looking(net):
+        result = net.run(x, record=[each.output_name for each in groups], **options)
 
     found = Activity({}, {}, {}, {}, {}, ())
     sent = {}
@@ -85,7 +83,7 @@ def activity(net: Network, x: Any = None, **options: Any) -> Activity:
         if (lengths := options.get("lengths")) is None:
             y = y.flatten(0, 1)
         else:
-            y = y[(torch.arange(len(y))[:, None] < torch.as_tensor(lengths).cpu()).to(y.device)]
+            y = y[live_steps(lengths, Span(len(y), y.shape[1], y.dtype, y.device))]
         fractions = (y != y.round()).sum(0).flatten().cpu()
         sent[group] = (y != 0).sum(0).flatten().cpu(), fractions
         if group._name("spikes") in compiled.names and not fractions.any():
@@ -125,7 +123,7 @@ def _fan_out(link: Connection) -> Tensor | int | None:
         return (pre.size if link.axis is None else pre.shape[link.axis]) - 1
     if isinstance(link, Conv | Pool | SharedProjection):
         return _probed(link)
-    passes = (nn.Identity, nn.Flatten, nn.Unflatten, *DROPOUT)
+    passes = (*RESHAPES, *DROPOUT)
     return 0 if isinstance(link, ModuleConnection) and type(link.module) in passes else None
 
 

@@ -117,8 +117,11 @@ class Fused:
         read = [*backward.sequences, *factors, *(x for x in backward.statics if x.op is not NUMBER)]
         derived = ordered((x for x in read if not x.varying), stop=known)
         saved = [x for x in (*read, *(x for node in derived for x in node.inputs)) if x in known]
-        kernels = (self.target.kernel(each, self._dtype) for each in (forward, backward))
-        return _Pair(gradient, next(kernels), next(kernels), list(dict.fromkeys(saved)), derived)
+        kernels = (
+            self.target.kernel(forward, self._dtype),
+            self.target.kernel(backward, self._dtype),
+        )
+        return _Pair(gradient, *kernels, list(dict.fromkeys(saved)), derived)
 
 
 class _Loop(torch.autograd.Function):

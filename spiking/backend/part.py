@@ -3,6 +3,8 @@
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from spiking.backend.graph import Carry, Node, ordered
 
 
@@ -47,6 +49,14 @@ class Part:
             outputs=outputs,
             backwards=backwards,
         )
+
+    def into_ring(self, carry: Carry, start: Tensor, steps: int) -> Tensor:
+        """A carry as a kernel keeps it, where step t has the slot t modulo the delay."""
+        return start.roll(steps, 0) if carry.delay > 1 and self.backwards else start
+
+    def out_of_ring(self, carry: Carry, ring: Tensor, steps: int) -> Tensor:
+        """The carry after that many steps, oldest first again."""
+        return ring.roll(-steps, 0) if carry.delay > 1 and not self.backwards else ring
 
     @property
     def owners(self) -> list[str]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from spiking.io import recipes
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
-from spiking.network.assembly import Assembly, Component, name_parts
+from spiking.network.assembly import Assembly, Component, is_at, name_parts
 from spiking.network.immutable import Immutable
 from spiking.network.network import Network
 from spiking.network.state import State
@@ -106,7 +106,7 @@ class Writer:
         if isinstance(x, np.ndarray | np.bool_) and x.dtype.kind in "biuf":
             return {"array": self._tensor(torch.tensor(np.array(x)))["tensor"]}
         if isinstance(x, Component):
-            return {"part": x.path} if self._holds(x) else _stray(x)
+            return {"part": x.path} if is_at(self._network, x) else _stray(x)
         if isinstance(x, nn.Module) and recipes.is_container(type(x)):
             return {**self._object(x, depth), "modules": self._values(x._modules, depth)}
         if hasattr(x, "__qualname__"):
@@ -115,12 +115,6 @@ class Writer:
         if isinstance(x, nn.Module | Immutable) or hasattr(x, "__dataclass_fields__"):
             return self._object(x, depth)
         return {"unknown": f"a {type(x).__name__} cannot be written"}
-
-    def _holds(self, part: Component) -> bool:
-        try:
-            return self._network.get_submodule(part.path) is part
-        except AttributeError:
-            return False
 
     def _tensor(self, x: Tensor, key: str = "") -> dict[str, Any]:
         if x.is_meta:

@@ -1,6 +1,7 @@
 """`ModuleConnection`: any `torch.nn.Module` as a connection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from spiking.backend.builder import call_module
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 
+RESHAPES = (nn.Identity, nn.Flatten, nn.Unflatten)
 DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
 _NORMS = (nn.BatchNorm2d, nn.BatchNorm3d)
 
@@ -43,11 +45,7 @@ class ModuleConnection(Connection):
     def build(self, backend: Backend) -> None:
         x, module = backend.read(self.get_input_name()), self.module
         same_size = self.pre_assembly.size == self.post_assembly.size
-        if (
-            type(module) in (nn.Identity, nn.Flatten, nn.Unflatten)
-            and same_size
-            and not has_hooks(module)
-        ):
+        if type(module) in RESHAPES and same_size and not has_hooks(module):
             y = x.reshape(self.post_assembly.output_shape)
         elif type(module) in DROPOUT and self.pre_assembly.shape == self.post_assembly.shape:
             y = x * apply_module(self, module, x.ones_like())
@@ -95,16 +93,24 @@ def apply_module(
     return call_module(function, x, post.output_shape, module)
 
 
-def infer_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """What a module makes of one sample's shape, found by a call that changes nothing."""
+@contextmanager
+def only_looking(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode and no gradients; afterwards each submodule has its own mode again."""
     modes = {each: each.training for each in module.modules()}
-    like = next((x for x in module.parameters() if x.is_floating_point()), torch.empty(0))
     try:
         with torch.no_grad():
-            result = module.eval()(torch.zeros(2, *shape, dtype=like.dtype, device=like.device))
+            module.eval()
+            yield
     finally:
         for each, training in modes.items():
             each.training = training
+
+
+def infer_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """What a module makes of one sample's shape, found by a call that changes nothing."""
+    like = next((x for x in module.parameters() if x.is_floating_point()), torch.empty(0))
+    with only_looking(module):
+        result = module(torch.zeros(2, *shape, dtype=like.dtype, device=like.device))
     if not isinstance(result, Tensor) or result.shape[:1] != (2,) or result.ndim < 2:
         raise ValueError("it must return one tensor, [batch, ...]")
     return tuple(result.shape[1:])

@@ -82,7 +82,8 @@ class PerSynapse(Connection):
             require_non_negative("delay", value)
         if learnable and not trained and has_values(value) and value.numel():
             longest = float(value.detach().max())
-            if not longest <= (self.max_delay or longest) * (1 + 1e-6) > 0:
+            limit = self.max_delay or longest
+            if not (limit > 0 and longest <= limit * (1 + 1e-6)):
                 raise ValueError(
                     f"a learnable delay of up to {longest:g} ms needs room: pass a larger max_delay"
                 )

@@ -98,8 +98,8 @@ class Assembly(Component):
         # A second attribute for a part that already has a name is only an alias.
         if isinstance(value, nn.Module) and not getattr(value, "_path", ""):
             for path, part in walk(value):
-                if isinstance(part, Component) and not _is_at(self, part):
-                    inner = part.path if _is_at(value, part) else path
+                if isinstance(part, Component) and not is_at(self, part):
+                    inner = part.path if is_at(value, part) else path
                     if inner == part.path or not part.path:
                         vars(part)["_path"] = self._name(f"{name}.{inner}" if inner else name)
 
@@ -126,11 +126,12 @@ class Output(Component):
 def name_parts(network: Assembly) -> None:
     """Keep each part's path if it still leads to the part, and otherwise give it the shortest."""
     for path, part in walk(network):
-        if isinstance(part, Component) and not _is_at(network, part):
+        if isinstance(part, Component) and not is_at(network, part):
             vars(part)["_path"] = path
 
 
-def _is_at(root: nn.Module, part: Component) -> bool:
+def is_at(root: nn.Module, part: Component) -> bool:
+    """Whether the part's path leads from `root` to it."""
     try:
         return root.get_submodule(part.path) is part
     except AttributeError:

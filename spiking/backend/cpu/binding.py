@@ -10,6 +10,7 @@ from spiking.backend.cpu.products import copy_into
 from spiking.backend.cpu.source import Buffer, Edges, Role
 from spiking.backend.cpu.threads import described
 from spiking.backend.graph import Carry, Node
+from spiking.backend.part import Part
 from spiking.backend.reference import Span, Values, evaluate
 from spiking.backend.shapes import concrete, sample_size
 
@@ -26,8 +27,8 @@ class Slot:
         moved: The axis of the value that the buffer holds last, or 0 if it keeps their order.
     """
 
-    def __init__(self, buffer: Buffer, span: Span, channel_axis: int, backwards: bool) -> None:
-        self.buffer, self._span, self._backwards = buffer, span, backwards
+    def __init__(self, buffer: Buffer, span: Span, channel_axis: int, part: Part) -> None:
+        self.buffer, self._span, self._part = buffer, span, part
         source, shape = buffer.of, concrete(buffer.shape, span.batch)
         if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
             shape = (span.steps, *shape)
@@ -65,14 +66,13 @@ class Slot:
         return x, described(x)
 
     def _state(self, values: Given, carried: Starts) -> Bound:
-        """A copy for the kernel to change. In a ring, step t has the slot t modulo the delay."""
+        """A copy for the kernel to change."""
         carry = self.buffer.of
         assert isinstance(carry, Carry)
         x, arguments = self._output(values, carried)
         if (start := carried.get(carry.name)) is None:
             return x.zero_(), arguments
-        if carry.delay > 1 and self._backwards:
-            start = start.roll(self._span.steps, 0)
+        start = self._part.into_ring(carry, start, self._span.steps)
         if self.moved:
             return copy_into(x, start.movedim(self.moved, -1)), arguments
         return x.copy_(start), arguments
@@ -97,8 +97,8 @@ class Slot:
     def result(self, x: Tensor) -> Tensor:
         """The value that an output or a carry has in its buffer, after the launch."""
         carry = self.buffer.of
-        if isinstance(carry, Carry) and carry.delay > 1 and not self._backwards:
-            x = x.roll(-self._span.steps, 0)
+        if isinstance(carry, Carry):
+            x = self._part.out_of_ring(carry, x, self._span.steps)
         return x.movedim(-1, self.moved) if self.moved else x
 
 

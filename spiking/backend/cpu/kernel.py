@@ -112,7 +112,7 @@ class Kernel:
         threads = threads if self._lanes > 1 else min(threads, span.batch)
         tile = self._tile(span.batch, threads)
         header = [span.steps, span.batch, *tile, *self._sizes, *described(self._numbers)]
-        slots = [Slot(x, span, channel_axis, self.part.backwards) for x in self._buffers]
+        slots = [Slot(x, span, channel_axis, self.part) for x in self._buffers]
         counts = [size * span.batch if batched else size for size, batched in self._scratch]
         vectors = [*accumulate((-(-n // self._vector_lanes) for n in counts), initial=0)]
         scratch = [(at * VECTOR_BYTES, n) for at, n in zip(vectors, counts, strict=False)]

@@ -15,7 +15,7 @@ from spiking.backend.graph import Carry, Form, Node
 from spiking.backend.operations import OPERATIONS
 from spiking.backend.part import Part
 from spiking.backend.reference import Carried, Span, Values, evaluate
-from spiking.backend.shapes import concrete
+from spiking.backend.shapes import Shape, concrete
 from spiking.backend.sweeps import StepPlan, Sweep
 from spiking.backend.tensors import without_autocast
 
@@ -57,29 +57,26 @@ class _Run:
         self._now: Values = {}
         self._bound: dict[Array, Tensor] = {}
 
-    def _empty(self, shape: tuple[object, ...], *leading: int) -> Tensor:
-        sizes = (*leading, *concrete(shape, self._span.batch))  # type: ignore[arg-type]
+    def _empty(self, shape: Shape, *leading: int) -> Tensor:
+        sizes = (*leading, *concrete(shape, self._span.batch))
         return torch.empty(sizes, dtype=self._span.dtype, device=self._span.device)
 
     def _start(self, carry: Carry, start: Tensor | None) -> Tensor:
-        """A copy to change. In a ring, step t has the slot t modulo the delay."""
+        """A copy to change."""
         state = self._empty(carry.read.shape, *[carry.delay] * (carry.delay > 1))
         if start is None:
             return state.zero_()
-        turned = carry.delay > 1 and self._kernel.part.backwards
-        return state.copy_(start.roll(self._span.steps, 0) if turned else start)
+        return state.copy_(self._kernel.part.into_ring(carry, start, self._span.steps))
 
     def finish(self) -> tuple[Values, Carried]:
         part, plan, steps = self._kernel.part, self._kernel.plan, self._span.steps
         times = range(steps)[:: -1 if part.backwards else 1]
         if plan.elementwise:
             self._launch(plan.sweeps[0], times[0], steps)
-        for t in () if plan.elementwise else times:
-            self._step(t)
-        finals = {}
-        for carry in part.carries:
-            state, turned = self._state[carry.read], carry.delay > 1 and not part.backwards
-            finals[carry.name] = state.roll(-steps, 0) if turned else state
+        else:
+            for t in times:
+                self._step(t)
+        finals = {c.name: part.out_of_ring(c, self._state[c.read], steps) for c in part.carries}
         return self._outputs, finals
 
     def _step(self, t: int) -> None:
