@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spiking as sp
-from spiking.backend.cpu import compiler, products, threads, windows, workspace
+from spiking.backend.cpu import compiler, convolution, kernel, products, threads, workspace
 from spiking.backend.operations import OPERATIONS
 
 SIZES = st.sampled_from([1, 2, 15, 16, 17, 63, 64, 65, 130, 300, 1100])
@@ -138,7 +139,7 @@ def _same_as_pytorch(fast, plain, *tensors, **options):
 
 
 @pytest.mark.parametrize(
-    ("shape", "kernel", "options"),
+    ("shape", "filters", "options"),
     [
         ((3, 40), (9, 3, 4), {"stride": 3, "padding": 2}),
         ((1, 9, 11), (19, 1, 3, 3), {"padding": "same", "dilation": 2}),
@@ -146,28 +147,77 @@ def _same_as_pytorch(fast, plain, *tensors, **options):
         ((2, 4, 5, 6), (12, 2, 2, 3, 1), {"padding": "valid"}),
     ],
 )
-def test_event_driven_convolution(monkeypatch, shape, kernel, options):
-    monkeypatch.setattr(windows, "_SMALLEST", 0)
-    x, weight = spikes(51, *shape, rate=0.1) * torch.randn(51, *shape), torch.randn(kernel).double()
-    y = _same_as_pytorch(windows.conv, OPERATIONS["conv"].torch, x, weight, **options)
+def test_event_driven_convolution(monkeypatch, shape, filters, options):
+    monkeypatch.setattr(convolution, "_SMALLEST", 0)
+    x, weight = (
+        spikes(51, *shape, rate=0.1) * torch.randn(51, *shape),
+        torch.randn(filters).double(),
+    )
+    y = _same_as_pytorch(convolution.conv, OPERATIONS["conv"].torch, x, weight, **options)
     assert type(y.grad_fn).__name__ == "_ConvBackward"
     weight[0] = torch.inf
-    assert windows.conv(x * 0, weight, **options)[:, 0].isnan().any()
+    assert convolution.conv(x * 0, weight, **options)[:, 0].isnan().any()
 
 
-@pytest.mark.parametrize("operation", ["max", "min", "mean", "sum"])
-@pytest.mark.parametrize("options", [{}, {"stride": 1, "padding": 1}, {"dilation": 2}])
-def test_pooling_kernel_breaks_ties_as_pytorch_does(monkeypatch, operation, options):
-    monkeypatch.setattr(windows, "_SMALLEST", 0)
-    x = spikes(51, 7, 9, 11).movedim(-1, 1)
-    x[0, 0, 0, 0] = torch.nan
-    options = {"kernel_size": (2, 3), "operation": operation, **options}
-    _same_as_pytorch(windows.pool, OPERATIONS["pool"].torch, x, **options)
+@pytest.mark.parametrize(
+    ("operation", "options"),
+    [
+        ("max", {}),
+        ("max", {"stride": 1, "padding": 1}),
+        ("min", {"dilation": 2}),
+        ("mean", {"stride": (1, 2), "padding": 1}),
+        ("sum", {}),
+    ],
+)
+def test_pooling_in_a_kernel_breaks_ties_as_pytorch_does(operation, options):
+    x = spikes(3, 5, 11, 6, 9)
+    x[0, 0, 0, 0, 0] = torch.nan
+    shape = OPERATIONS["pool"].torch(x[0], kernel_size=(2, 3), **options).shape[1:]
+    net = sp.Network()
+    net.input, net.out = sp.Input(x.shape[2:]), sp.NeuronGroup(shape, sp.Rate())
+    net.pool = sp.Pool(net.input, net.out, (2, 3), operation, **options)
+    net.readout = sp.Readout(net.out, "trace")
+    assert "pool: fused" in net.explain()
+    agree(net.double(), x.requires_grad_())
+
+
+def test_pooling_flattening_and_a_narrow_layer_join_the_neurons_kernel():
+    layers = torch.nn.MaxPool2d(2), torch.nn.Flatten(), torch.nn.Linear(9 * 6, 5), sp.LI()
+    model = sp.LIF(threshold=0.2 + torch.rand(9) / 4)
+    net = sp.Sequential(sp.Input((2, 6, 4)), torch.nn.Conv2d(2, 9, 3, padding=1), model, *layers)
+    assert net.explain().count("fused") == 1
+    assert agree(net.double(), spikes(6, 7, 2, 6, 4))["gradient 1.weight"].all()
+
+
+def test_pooling_on_a_cycle_is_fused():
+    net = cells(sp.LIF(threshold=0.5), (8, 4, 4))
+    net.coarse = sp.NeuronGroup((8, 2, 2), sp.LIF(threshold=0.3))
+    net.down, net.up = sp.Pool(net.cells, net.coarse, 2, "mean"), sp.Dense(net.coarse, net.cells)
+    assert agree(net.double(), spikes(9, 3, 8, 4, 4))["gradient up.weight"].any()
+
+
+def test_a_kernel_overwrites_only_what_nothing_else_needs():
+    net, x = classifier("fused"), spikes(9, 4, 6)
+    agree(net, x, record=["hidden.input", "hidden.v"])
+    loss = net(x).square().sum()
+    weights = [*net.parameters()]
+    first = torch.autograd.grad(loss, weights, retain_graph=True)
+    close(torch.autograd.grad(loss, weights), first, 0)
+
+
+def test_a_backward_pass_that_failed_cannot_be_repeated_on_overwritten_values(monkeypatch):
+    net = cells(sp.LIF())
+    loss = net(spikes(9, 4, 1).requires_grad_()).sum()
+    monkeypatch.setattr(kernel, "launch", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        loss.backward()
+    with pytest.raises(RuntimeError, match="inplace"):
+        loss.backward()
 
 
 @pytest.mark.parametrize("encoder", [None, sp.Constant()])
 def test_channels_stay_last_between_kernels_but_results_are_contiguous(monkeypatch, encoder):
-    monkeypatch.setattr(windows, "_SMALLEST", 0)
+    monkeypatch.setattr(convolution, "_SMALLEST", 0)
     model = sp.LIF(tau=sp.Learnable(torch.rand(8) + 5), threshold=0.2 + torch.rand(8, 6, 4) / 4)
     layers = torch.nn.Conv2d(2, 8, 3, padding=1), model, torch.nn.MaxPool2d(2)
     net = sp.Sequential(sp.Input((2, 6, 4), encoder), *layers, readout="sum").double()

@@ -47,7 +47,7 @@ def example(monkeypatch, capsys, tmp_path):
 
 def test_custom_neuron(example):
     text, accuracy = example("custom_neuron.py")
-    assert "hidden: fused" in text
+    assert "hidden, out, readout, fc2: fused" in text
     assert "stepped" not in text
     assert accuracy > 95
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import spiking as sp
 
-SHAPES = st.sampled_from([(1,), (3,), (8,), (19,), (70,), (2, 3), (3, 2, 2)])
+SHAPES = st.sampled_from([(1,), (3,), (8,), (19,), (70,), (2, 3), (3, 2, 2), (9, 3, 2)])
 SURROGATES = st.sampled_from(
     [sp.STBP(), sp.STCA(), sp.ATan(), sp.Sigmoid(), sp.SuperSpike(), sp.Triangle()]
 )
@@ -78,6 +78,13 @@ def networks(draw):
         setattr(net, f"group{k}", group)
         setattr(net, f"link{k}", draw(connections(groups[-1], group, forwards=True)))
         groups.append(group)
+        if len(shape) == 3 and draw(st.booleans()):
+            shape = (shape[0], shape[1] - 1, 1)
+            pooled = sp.NeuronGroup(shape, draw(models(shape)))
+            operation = draw(st.sampled_from(["max", "min", "mean"]))
+            setattr(net, f"pooled{k}", pooled)
+            setattr(net, f"pool{k}", sp.Pool(group, pooled, 2, operation, stride=1))
+            groups.append(pooled)
     for k in range(draw(st.integers(0, 2))):
         a, b = draw(st.integers(0, len(groups) - 1)), draw(st.integers(1, len(groups) - 1))
         setattr(net, f"extra{k}", draw(connections(groups[a], groups[b], forwards=a < b)))
@@ -91,8 +98,10 @@ def networks(draw):
 
 
 def engine_for(net):
-    """A convolution may have come to lie on a cycle, which is stepped."""
-    return "auto" if any(isinstance(part, sp.Conv) for part in net.children()) else "fused"
+    """A convolution or a narrow pooling may have come to lie on a cycle, which is stepped."""
+    return (
+        "auto" if any(isinstance(part, sp.Conv | sp.Pool) for part in net.children()) else "fused"
+    )
 
 
 @given(networks(), st.integers(1, 12), st.integers(1, 4), st.booleans(), st.booleans())

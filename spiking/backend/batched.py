@@ -23,7 +23,7 @@ def can_batch(node: Node) -> bool:
     if node.op.form in (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION):
         return True
     shared = not any(per_sample(x.shape) for x in node.inputs[1:])
-    return shared and node.op.form in (Form.PRODUCT, Form.LIBRARY)
+    return shared and node.op.form in (Form.PRODUCT, Form.WINDOW, Form.LIBRARY)
 
 
 @dataclass(frozen=True)

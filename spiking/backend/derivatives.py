@@ -22,7 +22,7 @@ class Gradient:
     Attributes:
         forward: The part, which now also outputs the values that the backward pass needs.
         backward: Its carries begin with the gradients of the last values of the forward carries of
-            the same names, and end with those of the first.
+            the same names, and end with those of the first. What only it reads is spare.
         seeds: For each differentiable output, the backward pass's input that takes its gradient.
         sequences: For each differentiated sequence, the backward output that is its gradient.
         sums: Statics, each with a backward carry that adds up a term of its gradient.
@@ -103,7 +103,8 @@ def differentiate(part: Part, wanted: Collection[Node]) -> Gradient:
     needed = Part.of(carries, outputs, given=forward | {*seeds.values()}).sequences
     kept = [x for x in factors if x in forward]
     saved = _cheapest_to_save([x for x in needed if x in forward], kept, part)
-    backward = Part.of(carries, outputs, given={*saved, *seeds.values()}, backwards=True)
+    read = {x for x in saved if _origins([x], {*saved} - {x}, part)}
+    backward = Part.of(carries, outputs, given={*read, *seeds.values()}, backwards=True)
 
     matrices = Layout(part.nodes, part.carries).matrices
     layout = Layout(backward.nodes, backward.carries)
@@ -111,9 +112,9 @@ def differentiate(part: Part, wanted: Collection[Node]) -> Gradient:
     if matrices & touched or any(map(layout.obstacle, backward.nodes)):
         raise FusionError("a gradient has to pass through weights that change during the run")
     extra = [x for x in saved if x not in part.sequences and x not in part.outputs]
-    return Gradient(
-        replace(part, outputs=(*part.outputs, *extra)), backward, seeds, sequences, sums, outers
-    )
+    saving = replace(part, outputs=(*part.outputs, *extra), spare=part.spare - {*saved})
+    backward = replace(backward, spare=frozenset(extra) - {*kept})
+    return Gradient(saving, backward, seeds, sequences, sums, outers)
 
 
 def _state(name: str, shape: Shape) -> Symbol:
@@ -149,24 +150,26 @@ def _fit(term: Symbol, shape: Shape) -> Symbol:
     return term.reshape(shape) if term.ndim > len(shape) else term.broadcast_to(shape)
 
 
+def _origins(roots: list[Node], known: Collection[Node], part: Part) -> list[Node]:
+    """What more it takes to compute the roots from known values, by elementwise work alone."""
+    inside = set(part.nodes)
+
+    def cheap(node: Node) -> bool:
+        return node in inside and node.op.form in (Form.ELEMENTWISE, Form.VIEW)
+
+    reached = ordered(roots, stop=known, inputs=lambda n: n.inputs if cheap(n) else ())
+    return [node for node in reached if node.varying and not cheap(node)]
+
+
 def _cheapest_to_save(needed: list[Node], kept: list[Node], part: Part) -> list[Node]:
     """Choose forward values to store, from which the backward pass can recompute those it needs.
 
     The candidates are the needed values, less those that follow from the others, and the values
     that the step starts from. For a leaky neuron, that is one array against two.
     """
-    inside = set(part.nodes)
-
-    def cheap(node: Node) -> bool:
-        return node in inside and node.op.form in (Form.ELEMENTWISE, Form.VIEW)
-
-    def origins(roots: list[Node], known: Collection[Node]) -> list[Node]:
-        reached = ordered(roots, stop=known, inputs=lambda n: n.inputs if cheap(n) else ())
-        return [node for node in reached if node.varying and not cheap(node)]
-
     direct = dict.fromkeys([*kept, *needed])
     for node in needed:
-        if node not in kept and not origins([node], direct.keys() - {node}):
+        if node not in kept and not _origins([node], direct.keys() - {node}, part):
             del direct[node]
-    starts = [*dict.fromkeys(kept), *origins(needed, kept)]
+    starts = [*dict.fromkeys(kept), *_origins(needed, kept, part)]
     return min(list(direct), starts, key=lambda nodes: sum(sample_size(n.shape) for n in nodes))

@@ -10,6 +10,7 @@ from spiking.backend.derivatives import differentiate, influenced
 from spiking.backend.errors import FusionError
 from spiking.backend.fused import Fused
 from spiking.backend.graph import Form, Node
+from spiking.backend.layout import narrows
 from spiking.backend.operations import MODULE, NUMBER, STATE, TENSOR
 from spiking.backend.part import Part
 from spiking.backend.program import Program, Stage
@@ -74,9 +75,7 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
     if isinstance(stage, Stepped):
         return "stepped in PyTorch" + (f", because {stage.reason}" if stage.reason else "")
     if isinstance(stage, Batched):
-        sparse = any(
-            n.op in stage.shortcuts and n.op.name not in ("pool", "reshape") for n in part.nodes
-        )
+        sparse = any(node.op in stage.shortcuts for node in part.nodes)
         return "one call over all steps" + (
             ", event-driven where its input is sparse" if sparse else ""
         )
@@ -100,7 +99,8 @@ def _kernel(part: Part, target: Target) -> str:
     if not target.event_driven:
         return f"{len(plan.sweeps)} passes in each step, each a generated kernel or a PyTorch call"
     notes = ["one kernel that loops over time"]
-    if any(node.op.form is Form.PRODUCT or node.op.name == "spread" for node in part.nodes):
+    products = [n for n in part.nodes if n.op.form is Form.PRODUCT or n.op.name == "spread"]
+    if not all(map(narrows, products)):
         notes.append("products are event-driven")
     matrices = [
         sweep

@@ -148,9 +148,19 @@ class _Loop(torch.autograd.Function):
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         values = dict(zip(ctx.pair.saved, ctx.saved_tensors, strict=True))
+        for node in ctx.pair.backward.part.spare:
+            values[node] = _to_overwrite(values[node])
         found = _gradients(ctx.fused, ctx.pair, values, given, ctx.span)
         wants = zip(ctx.fused.inputs, ctx.needs_input_grad[3:], strict=True)
         return (None, None, None, *(found.get(x) if wanted else None for x, wanted in wants))
+
+
+def _to_overwrite(saved: Tensor) -> Tensor:
+    """A copy if the graph is retained. Otherwise itself, which autograd then refuses to reuse."""
+    if torch._C._autograd._get_current_graph_task_keep_graph():
+        return saved.clone()
+    torch.autograd.graph.increment_version(saved)
+    return saved
 
 
 def _gradients(

@@ -22,6 +22,7 @@ class Form(enum.Enum):
     OUTER = enum.auto()  #: Products of pairs of neurons, summed over the batch.
     HISTORY = enum.auto()  #: Works on the past values of each sample.
     EDGES = enum.auto()  #: Follows a list of synapses, for each sample.
+    WINDOW = enum.auto()  #: Moves a window over each channel of each sample.
     LIBRARY = enum.auto()  #: A PyTorch function that treats the samples alike.
     PYTHON = enum.auto()  #: Must be called once a step.
 

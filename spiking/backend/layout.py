@@ -3,16 +3,21 @@
 A kernel walks over samples, rows and lanes; the lanes are contiguous. Nearly every value is *flat*:
 one row, whatever its shape. A weight matrix that changes within the loop, and every value of its
 shape that is combined with it, is a *matrix*: [post, pre] to the graph, but stored with a row for
-each pre neuron, so that one spike selects one contiguous row.
+each pre neuron, so that one spike selects one contiguous row. A *frame* has the shape of a
+pooling's input or result; a CPU kernel stores it with the channels last, to fill the lanes.
 """
 
 from collections.abc import Collection, Iterable
+from itertools import dropwhile
 from typing import NamedTuple
 
 from spiking.backend.cycles import connected
 from spiking.backend.graph import Carry, Form, Node
 from spiking.backend.operations import CALL, ITEM, MODULE, OPERATIONS
 from spiking.backend.shapes import Shape, per_sample, sample_shape, sample_size
+
+_KEEP_LAYOUT = (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION)
+_FEWEST_CHANNELS = 8
 
 
 class Space(NamedTuple):
@@ -38,6 +43,11 @@ def transposed(shape: Shape) -> Space:
     return Space(per_sample(shape), pre, post)
 
 
+def core(shape: Shape) -> tuple[int, ...]:
+    """Without `BATCH` and leading ones, so that shapes which broadcast to each other are equal."""
+    return tuple(dropwhile(lambda size: size == 1, sample_shape(shape)))
+
+
 class Layout:
     """The spaces of the varying nodes of a graph or part."""
 
@@ -54,6 +64,15 @@ class Layout:
         seeds = {node for node in nodes if node.op.form is Form.OUTER or _is_cross(node)}
         seeds |= {node.inputs[1] for node in nodes if node.op is OPERATIONS["mat_mult_weight"]}
         self.matrices = {n for group in connected(planes, alike) if seeds & {*group} for n in group}
+        windows = [node for node in nodes if node.op.form is Form.WINDOW]
+        self.frames = {core(x.shape) for node in windows for x in (node, *node.inputs)}
+        others = (n for n in nodes if n.op.form in (Form.OUTER, Form.HISTORY, Form.EDGES))
+        self._channels_first = {core(x.shape) for node in others for x in node.inputs}
+
+    def reorders(self, node: Node) -> bool:
+        """Whether it is a view that has its elements in another order, if channels are last."""
+        shapes = {core(x.shape) for x in (node, *node.inputs)}
+        return node.op.form is Form.VIEW and len(shapes) > 1 and bool(shapes & self.frames)
 
     def space(self, node: Node) -> Space:
         return transposed(node.shape) if node in self.matrices else flat(node.shape)
@@ -69,6 +88,8 @@ class Layout:
             return f"the module {node.options['label']} is on a cycle"
         if form is Form.LIBRARY:
             return f"{name!r} is on a cycle, and has no kernel form"
+        if form is Form.WINDOW:
+            return self._window_obstacle(node)
         if form is Form.LEAF:
             return ""
         if name == "push" and self._writes.get(node.inputs[0]) is not node:
@@ -80,6 +101,14 @@ class Layout:
         for position, x in enumerate(node.inputs):
             if x.varying and not self._can_read(node, position):
                 return f"{name!r} needs a changing value of shape {x.shape} in another layout"
+        return ""
+
+    def _window_obstacle(self, node: Node) -> str:
+        channels, *space = sample_shape(node.shape)
+        if channels < _FEWEST_CHANNELS or len(space) < 2:
+            return f"a kernel pools only {_FEWEST_CHANNELS} channels or more, in 2 axes or more"
+        if {core(x.shape) for x in (node, *node.inputs)} & self._channels_first:
+            return "a value that is pooled is also needed in another layout"
         return ""
 
     def _reduces_simply(self, node: Node) -> bool:
@@ -109,12 +138,20 @@ class Layout:
         )
 
 
+def narrows(node: Node) -> bool:
+    """Whether it is a product from many neurons to few, with fixed weights that fit the cache.
+
+    A kernel reads these weights as they are, without transposing them.
+    """
+    if node.op is not OPERATIONS["mat_mult_weight"] or node.inputs[1].varying:
+        return False
+    post, pre = sample_shape(node.inputs[1].shape)
+    return post <= min(32, pre // 4) and post * pre <= 1 << 16
+
+
 def _is_cross(node: Node) -> bool:
     """Whether it combines a changing column with a changing row: an outer product per sample."""
     if node.op.form is not Form.ELEMENTWISE or len(node.shape) != 3:
         return False
     _, post, pre = node.shape
     return {(post, 1), (1, pre)} <= {x.shape[-2:] for x in node.inputs if x.varying}
-
-
-_KEEP_LAYOUT = (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION)

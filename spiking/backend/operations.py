@@ -38,6 +38,11 @@ def _power_derivative(g: Any, y: Any, x: Any, p: Any) -> tuple[Any, Any]:
     return (g * p * x ** (p - 1)).where(p != 0, 0), (g * y * x.log()).where((x != 0) | (p < 0), 0)
 
 
+def _pool_derivative(g: Any, y: Any, x: Any, **options: Any) -> tuple[Any]:
+    chosen = options.get("operation", "max") in ("max", "min")
+    return (g.apply("unpool", *[x] * chosen, shape=x.shape, **options),)
+
+
 def _reshape_shape(x: Shape, *, shape: Shape) -> Shape:
     if per_sample(x) != per_sample(shape) or sample_size(x) != sample_size(shape):
         raise GraphError(f"{x} cannot be reshaped to {shape}")
@@ -231,7 +236,10 @@ _TABLE = [
     # Windows in space.
     _library("conv", windows.conv, windows.conv_shape),
     _library("conv_pre", windows.conv_pre, windows.conv_pre_shape),
-    _library("pool", windows.pool, windows.pool_shape),
+    Operation("pool", windows.pool, "pool", _pool_derivative, Form.WINDOW, windows.pool_shape),
+    Operation(
+        "unpool", windows.unpool, "unpool", None, Form.WINDOW, lambda *_, shape, **options: shape
+    ),
     _library("pad", windows.pad, windows.pad_shape),
     _library(
         "reduce_windows",
@@ -323,7 +331,16 @@ _TABLE = [
 
 OPERATIONS = {op.name: op for op in _TABLE}
 #: Those that rely on how the package uses them, and so are not offered to `add_operation`.
-INTERNAL = ("spread", "edge_pairs", "gather", "push", "excerpt", "shift_index", "reduce_windows")
+INTERNAL = (
+    "spread",
+    "edge_pairs",
+    "gather",
+    "push",
+    "excerpt",
+    "shift_index",
+    "reduce_windows",
+    "unpool",
+)
 
 
 def _outside(*inputs: Tensor, **options: Any) -> Tensor:

@@ -18,6 +18,7 @@ class Part:
         statics: The values from outside that do not.
         outputs: The values to deliver for every step.
         backwards: Whether time runs from the last step to the first.
+        spare: The sequences that nothing needs afterwards, so that outputs may overwrite them.
     """
 
     nodes: tuple[Node, ...]
@@ -26,6 +27,7 @@ class Part:
     carries: tuple[Carry, ...]
     outputs: tuple[Node, ...]
     backwards: bool = False
+    spare: frozenset[Node] = frozenset()
 
     @classmethod
     def of(

@@ -1,18 +1,21 @@
 """The scheduler: finds the cycles through time, and gives each part its cheapest right form."""
 
 import enum
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 from spiking.backend.batched import can_batch
 from spiking.backend.cycles import components, connected
 from spiking.backend.graph import Carry, Form, Graph, Node, ordered
-from spiking.backend.layout import Layout
-from spiking.backend.operations import CALL, INPUT, MODULE, NOISE, STATE
+from spiking.backend.layout import Layout, narrows
+from spiking.backend.operations import CALL, INPUT, MODULE, NOISE, OPERATIONS, STATE
 from spiking.backend.part import Part
 from spiking.backend.shapes import per_sample
+
+_MOST_PRODUCTS = 4
 
 
 class Mode(enum.Enum):
@@ -52,7 +55,8 @@ def schedule(
     nodes, carries = _needed(graph, wanted)
     layout = Layout(nodes, carries)
     sources = _sources(nodes, carries, layout)
-    knots = [_classify(each, layout, fuse, event_driven) for each in components(sources)]
+    guests = _guests(nodes) if event_driven else set()
+    knots = [_classify(each, layout, fuse, event_driven, guests) for each in components(sources)]
     groups = _merge(knots, sources, fuse)
 
     home = {node: k for k, group in enumerate(groups) for knot in group for node in knot.nodes}
@@ -74,7 +78,23 @@ def schedule(
         )
         mode = next((knot.mode for knot in group if knot.mode), Mode.BATCHED)
         scheduled.append(Scheduled(part, mode, group[0].reason))
-    return scheduled
+    return _with_spare(scheduled, wanted)
+
+
+def _with_spare(scheduled: list[Scheduled], wanted: Collection[Node]) -> list[Scheduled]:
+    """A batched product's result is new memory that autograd does not keep. It may have one use."""
+    uses = Counter([*wanted, *(x for each in scheduled for x in each.part.sequences)])
+    spare = {
+        node
+        for part, mode, _ in scheduled
+        for node in part.nodes
+        if mode is Mode.BATCHED and len(part.nodes) == uses[node] == 1
+        if node.op.form is Form.PRODUCT or node.op is OPERATIONS["conv"]
+    }
+    return [
+        each._replace(part=replace(each.part, spare=frozenset(spare & {*each.part.sequences})))
+        for each in scheduled
+    ]
 
 
 def _needed(graph: Graph, wanted: Collection[Node]) -> tuple[list[Node], list[Carry]]:
@@ -115,8 +135,23 @@ def _sources(nodes: list[Node], carries: list[Carry], layout: Layout) -> dict[No
     return sources
 
 
-def _classify(nodes: list[Node], layout: Layout, fuse: bool, event_driven: bool) -> _Knot:
-    alone = len(nodes) == 1 and can_batch(nodes[0])
+def _guests(nodes: list[Node]) -> set[Node]:
+    """The poolings and products that join their neighbours' kernel, though on no cycle.
+
+    Their cost is in moving the wide side through memory. But many products would make one kernel
+    of the whole network, and a value that samples share would keep all of it on one thread.
+    """
+    if not all(per_sample(node.shape) for node in nodes):
+        return set()
+    products = [node for node in nodes if narrows(node)]
+    windows = {node for node in nodes if node.op.form is Form.WINDOW}
+    return windows.union(products if len(products) <= _MOST_PRODUCTS else ())
+
+
+def _classify(
+    nodes: list[Node], layout: Layout, fuse: bool, event_driven: bool, guests: Collection[Node]
+) -> _Knot:
+    alone, form = len(nodes) == 1 and can_batch(nodes[0]), nodes[0].op.form
     if not fuse:
         return (
             _Knot(nodes, Mode.BATCHED, joins=False)
@@ -126,10 +161,13 @@ def _classify(nodes: list[Node], layout: Layout, fuse: bool, event_driven: bool)
     obstacles = [f"in {node.owner!r}, {why}" for node in nodes if (why := layout.obstacle(node))]
     simple = (Form.LEAF, Form.ELEMENTWISE, Form.VIEW)
     joins = not obstacles and (event_driven or all(node.op.form in simple for node in nodes))
-    if alone:
-        joins &= nodes[0].op.form is not Form.PRODUCT
-        return _Knot(nodes, None if joins else Mode.BATCHED, joins=joins)
-    return _Knot(nodes, Mode.STEPPED if obstacles else Mode.KERNEL, "".join(obstacles[:1]), joins)
+    if not alone:
+        mode = Mode.STEPPED if obstacles else Mode.KERNEL
+        return _Knot(nodes, mode, "".join(obstacles[:1]), joins)
+    if joins and form is Form.WINDOW:
+        return _Knot(nodes, Mode.KERNEL, joins=nodes[0] in guests)
+    joins &= form is not Form.PRODUCT or nodes[0] in guests
+    return _Knot(nodes, None if joins else Mode.BATCHED, joins=joins)
 
 
 def _merge(

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from spiking.backend.graph import Carry, Form, Node, Operation
@@ -11,7 +12,8 @@ from spiking.backend.part import Part
 
 _COPY = Operation("copy", lambda x: x, "{0}")
 _IN_REGISTERS = (Form.ELEMENTWISE, Form.OUTER)
-_ROUTINES = (Form.PRODUCT, Form.HISTORY, Form.EDGES)
+#: A view is in a sweep only if it has to move its elements.
+_ROUTINES = (Form.PRODUCT, Form.HISTORY, Form.EDGES, Form.WINDOW, Form.VIEW)
 
 
 @dataclass(eq=False)
@@ -45,7 +47,7 @@ class StepPlan:
             all its values, so that a step stores only the newest.
     """
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Part, *, channels_last: bool = False) -> None:
         self.part = part
         self.layout = Layout(part.nodes, part.carries)
         self._inside = set(part.nodes)
@@ -53,6 +55,7 @@ class StepPlan:
             node: self.layout.space(node.inputs[0] if node.op.form is Form.REDUCTION else node)
             for node in part.nodes
             if node.op.form not in (Form.LEAF, Form.VIEW)
+            or (channels_last and self.layout.reorders(node))
         }
         self.tapes = {x: c for c in part.carries if c.read.is_window for x in (c.read, c.write)}
         stored = [carry for carry in part.carries if carry.read not in self.tapes]
@@ -75,9 +78,27 @@ class StepPlan:
 
     def source(self, node: Node) -> Node:
         """The node whose memory a view shares."""
-        while node in self._inside and node.op.form is Form.VIEW:
+        while node in self._inside and node.op.form is Form.VIEW and node not in self._spaces:
             node = node.inputs[0]
         return node
+
+    @cached_property
+    def heirs(self) -> dict[Node, Node]:
+        """Outputs, each with a spare sequence whose elements are all read before it stores them."""
+        found: dict[Node, Node] = {}
+        last_read = self._last_reads()
+        for spare in (x for x in self.part.sequences if x in self.part.spare):
+            later = (x for sweep in self.sweeps[last_read.get(spare, 0) :] for _, x in sweep.stores)
+            for x in later:
+                if isinstance(x, Node) and x.shape == spare.shape and x not in found:
+                    found[x] = spare
+                    break
+        return found
+
+    def _last_reads(self) -> dict[Node, int]:
+        """The last sweep that reads each value."""
+        nodes = ((k, node) for k, sweep in enumerate(self.sweeps) for node in sweep.nodes)
+        return {x: k for k, node in nodes for x in map(self.source, node.inputs)}
 
     def _in_register(self, node: Node, like: Node) -> Node:
         """A node that has the value in a register, from where it can be stored."""
@@ -119,7 +140,7 @@ class StepPlan:
 
     def _add_stores(self, targets: list[tuple[Node, Node | Carry]]) -> None:
         home = {node: k for k, sweep in enumerate(self.sweeps) for node in sweep.nodes}
-        last_read = {x: k for node, k in home.items() for x in map(self.source, node.inputs)}
+        last_read = self._last_reads()
         late: dict[Space, Sweep] = {}
         for node, target in targets:
             sweep = self.sweeps[home[node]]

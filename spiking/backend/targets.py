@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.batched import Shortcuts
-from spiking.backend.cpu import edge_lists, products, windows
+from spiking.backend.cpu import convolution, edge_lists, products
 from spiking.backend.cpu import kernel as cpu
 from spiking.backend.cuda import kernel as cuda
 from spiking.backend.graph import Node
@@ -50,9 +50,7 @@ def _cpu_outer_sum(a: Tensor, x: Tensor, *ends: Tensor) -> Tensor:
 _CPU_SHORTCUTS: Shortcuts = {
     OPERATIONS["mat_mult_weight"]: products.linear,
     OPERATIONS["mat_mult"]: lambda x, weight: products.linear(x, weight.T),
-    OPERATIONS["conv"]: windows.conv,
-    OPERATIONS["reshape"]: windows.reshape,
-    OPERATIONS["pool"]: windows.pool,
+    OPERATIONS["conv"]: convolution.conv,
 }
 NUMBA = Target(cpu.Kernel, _cpu_outer_sum, _CPU_SHORTCUTS, event_driven=True, checked=False)
 TRITON = Target(cuda.Kernel, cuda.outer_sum, {}, event_driven=False, checked=True)

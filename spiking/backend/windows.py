@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional, grad
 
 from spiking.backend.errors import GraphError
-from spiking.backend.shapes import BATCH, Shape, per_sample, sample_shape
+from spiking.backend.shapes import BATCH, Shape, concrete, per_sample, sample_shape
 
 _REDUCE: dict[str, Any] = {
     "max": torch.amax,
@@ -161,6 +161,14 @@ def pool(
         x, ones, stride=stride or size, padding=padding, dilation=dilation, groups=len(ones)
     )
     return total if operation == "sum" else total / math.prod(size)
+
+
+def unpool(gradient: Tensor, x: Tensor | None = None, *, shape: Shape, **options: Any) -> Tensor:
+    """The gradient of `pool`'s input, which has that shape. A sum or mean does not need x."""
+    x = gradient.new_zeros(concrete(shape, len(gradient))) if x is None else x
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(pool(x, **options), x, gradient)[0]
 
 
 def pool_shape(

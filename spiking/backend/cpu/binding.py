@@ -8,11 +8,13 @@ from torch import Tensor
 from spiking.backend.cpu import edge_lists, workspace
 from spiking.backend.cpu.products import copy_into
 from spiking.backend.cpu.source import Buffer, Edges, Role
+from spiking.backend.cpu.tables import table_for
 from spiking.backend.cpu.threads import described
 from spiking.backend.graph import Carry, Node
-from spiking.backend.part import Part
+from spiking.backend.layout import core
 from spiking.backend.reference import Span, Values, evaluate
 from spiking.backend.shapes import concrete, sample_size
+from spiking.backend.sweeps import StepPlan
 
 Given = Mapping[Node, Tensor]
 Starts = Mapping[str, Tensor]
@@ -27,27 +29,38 @@ class Slot:
         moved: The axis of the value that the buffer holds last, or 0 if it keeps their order.
     """
 
-    def __init__(self, buffer: Buffer, span: Span, channel_axis: int, part: Part) -> None:
-        self.buffer, self._span, self._part = buffer, span, part
+    def __init__(self, buffer: Buffer, span: Span, channel_axis: int, plan: StepPlan) -> None:
+        self.buffer, self._span, self._part = buffer, span, plan.part
         source, shape = buffer.of, concrete(buffer.shape, span.batch)
         if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
             shape = (span.steps, *shape)
         elif isinstance(source, Carry) and source.delay > 1:
             shape = (source.delay, *shape)
+        if core(buffer.shape) in plan.layout.frames:
+            channel_axis = -len(core(buffer.shape))
         wide = sample_size(buffer.shape) > 1
         self.moved = axis = -2 if buffer.transposed else channel_axis * wide
         self._shape = shape
         self._stored = (*shape[:axis], *shape[axis + 1 :], shape[axis]) if axis else shape
         self._sizes = math.prod(shape), math.prod(self._stored[1:])
+        self._spare = plan.heirs.get(source) if isinstance(source, Node) else None
         self.bind = {
             Role.OUTPUT: self._output,
             Role.STATE: self._state,
             Role.WINDOW: self._window,
             Role.EDGES: self._edges,
         }.get(buffer.role, self._input)
+        if buffer.role is Role.TABLE:
+            assert isinstance(source, Node)
+            table = table_for(source, plan.layout.frames)
+            bound = table, described(table)
+            self.bind = lambda values, carried: bound
 
     def _output(self, values: Given, carried: Starts) -> Bound:
-        x = workspace.empty(self._stored, self._span.dtype)
+        """New memory, or that of a spare input. That saves a third or more of the traffic."""
+        x = None if self._spare is None else values[self._spare].detach()
+        if x is None or not (x := x.movedim(self.moved, -1) if self.moved else x).is_contiguous():
+            x = workspace.empty(self._stored, self._span.dtype)
         return x, (x.data_ptr(), *self._sizes)
 
     def _input(self, values: Given, carried: Starts) -> Bound:

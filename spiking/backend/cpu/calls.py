@@ -1,9 +1,12 @@
 """Where a kernel keeps each value, and the calls of routines that work on values in memory."""
 
+import math
+
 from spiking.backend.cpu.edge_lists import Sorted
 from spiking.backend.cpu.source import Buffer, Edges, Role, Source
+from spiking.backend.cpu.tables import Window
 from spiking.backend.graph import Form, Node
-from spiking.backend.layout import Space, flat, transposed
+from spiking.backend.layout import Space, flat, narrows, transposed
 from spiking.backend.operations import OPERATIONS
 from spiking.backend.shapes import BATCH, Shape, sample_shape, sample_size
 from spiking.backend.sweeps import StepPlan, Sweep
@@ -61,14 +64,19 @@ class Calls:
             self._product(node)
             return
         with self.source.block("for b in range(b0, b1)"):
-            self.source.line(f"{node.op.kernel}({', '.join(self._arguments(node))})")
+            name = "gather" if node.op.form is Form.VIEW else node.op.kernel
+            self.source.line(f"{name}({', '.join(self._arguments(node))})")
 
     def _product(self, node: Node) -> None:
         source, (x, weight) = self.source, node.inputs
-        swap = node.op is OPERATIONS["mat_mult_weight"]
+        swap = node.op is OPERATIONS["mat_mult_weight"] and not narrows(node)
         space = transposed(weight.shape) if swap else flat(weight.shape)
         table = self._buffer(weight, space)
         rows, lanes = (source.size(sample_size(each.shape)) for each in (x, node))
+        if narrows(node):
+            operands = f"{self._start(node, 'b0')}, {self._start(x, 'b0')}, {self._start(weight)}"
+            source.line(f"dot_products({operands}, b1 - b0, {rows}, {lanes})")
+            return
         finite = self._finite(table, f"{rows} * {lanes}")
         arguments = [
             source.name(self._buffer(node, flat(node.shape))),
@@ -99,6 +107,10 @@ class Calls:
                 index = Edges(node.inputs[1], sample_size(x.shape), node.inputs[1], 0)
                 name = self.source.name(Buffer(Role.EDGES, None, (), edges=index))
                 return [out, self._start(x, "b"), name, self._size(node)]
+            case "reshape":
+                return [out, self._start(x, "b"), self._table(node), self._size(node)]
+            case "pool" | "unpool":
+                return [out, self._start(x, "b"), *self._pooling(node)]
             case "push":
                 new, width = node.inputs[1], self._size(node.inputs[1])
                 return [
@@ -113,6 +125,23 @@ class Calls:
                 return [out, self._size(node), self._start(x, "b"), self._size(x), start]
         starts = (self._start(each, "b") for each in node.inputs)
         return [out, *starts, *map(size, sample_shape(x.shape))]
+
+    def _table(self, node: Node) -> str:
+        return self.source.name(Buffer(Role.TABLE, node, ()))
+
+    def _pooling(self, node: Node) -> list[str]:
+        """The further arguments of a pooling or its gradient. Taps are written out, to unroll."""
+        window, operation = Window.of_pooling(node), node.options.get("operation", "max")
+        sizes = math.prod(window.positions), sample_shape(node.shape)[0]
+        taps, sign = math.prod(window.size), {"max": 1, "min": -1}.get(operation, 0)
+        fixed = taps, sign, taps if operation == "mean" else 1
+        arguments = [self._table(node), *map(self.source.size, sizes), *map(str, fixed)]
+        if node.op.name == "pool":
+            return arguments
+        if adds := not window.tiles():
+            out, size = self.source.name(self._buffer(node, flat(node.shape))), self._size(node)
+            self.source.line(f"fill({out}, b * {size}, (b + 1) * {size}, zero)")
+        return [self._start(node.inputs[-1], "b"), *arguments, str(adds)]
 
     def _edges(self, keys: Node, at_keys: Node, others: Node, at_others: Node) -> str:
         """`starts, ends, ids` of a list of synapses between two values, sorted by `keys`."""

@@ -18,7 +18,9 @@ from spiking.backend.cpu.sizes import OPTIONS
 _LIBRARY = (
     "sizes",
     "vector",
+    "buffers",
     "memory",
+    "tiles",
     "routines",
     "edge_routines",
     "matrix_kernels",
@@ -34,10 +36,12 @@ _MODULE = '''\
 
 from numba import {real} as real, int32, int64
 
+from spiking.backend.cpu.buffers import buffer
 from spiking.backend.cpu.edge_routines import *
 from spiking.backend.cpu.matrix_kernels import *
 from spiking.backend.cpu.memory import *
 from spiking.backend.cpu.routines import *
+from spiking.backend.cpu.tiles import *
 from spiking.backend.cpu.vector import *
 from spiking.backend.cpu.window_kernels import *
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from numba import int32
 
+from spiking.backend.cpu.buffers import buffer
 from spiking.backend.cpu.memory import (
-    buffer,
     lanes_of,
     load,
     load_block,

@@ -48,7 +48,7 @@ class Kernel:
     """The machine code of a part, for one dtype. Gradients are the job of `fused`."""
 
     def __init__(self, part: Part, dtype: torch.dtype) -> None:
-        plan = StepPlan(part)
+        plan = self._step = StepPlan(part, channels_last=True)
         self._vector_lanes = VECTOR_BYTES // dtype.itemsize
         generator = Generator(plan, self._vector_lanes)
         source = generator.source
@@ -58,7 +58,11 @@ class Kernel:
         self._scratch = [(sample_size(x.shape), per_sample(x.shape)) for x in source.scratch]
         numbers = [node.options["value"] for node in source.numbers]
         self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
-        self._multiplies = any(node.op.form is Form.PRODUCT for node in part.nodes)
+        # Samples that share each load of a weight gain, as far as the weights outweigh their state.
+        weights = sum(
+            sample_size(n.inputs[1].shape) for n in part.nodes if n.op.form is Form.PRODUCT
+        )
+        self._together = min(TOGETHER, 1 << (weights // max(1, 2 * self._width)).bit_length())
         self._tapes = list(dict.fromkeys(plan.tapes.values()))
         shapes = {sample_shape(node.shape) for node in (*part.nodes, *part.sequences)}
         frame = shapes.pop() if plan.elementwise and len(shapes) == 1 else ()
@@ -112,7 +116,7 @@ class Kernel:
         threads = threads if self._lanes > 1 else min(threads, span.batch)
         tile = self._tile(span.batch, threads)
         header = [span.steps, span.batch, *tile, *self._sizes, *described(self._numbers)]
-        slots = [Slot(x, span, channel_axis, self.part) for x in self._buffers]
+        slots = [Slot(x, span, channel_axis, self._step) for x in self._buffers]
         counts = [size * span.batch if batched else size for size, batched in self._scratch]
         vectors = [*accumulate((-(-n // self._vector_lanes) for n in counts), initial=0)]
         scratch = [(at * VECTOR_BYTES, n) for at, n in zip(vectors, counts, strict=False)]
@@ -130,5 +134,5 @@ class Kernel:
         pieces = max(math.ceil(self._lanes / _STRETCH), math.ceil(threads / batch))
         lanes = self._vector_lanes * math.ceil(self._lanes / pieces / self._vector_lanes)
         rounds = math.ceil(batch * self._width / _TILE / threads)
-        least = min(TOGETHER if self._multiplies else 1, math.ceil(batch / threads))
+        least = min(self._together, math.ceil(batch / threads))
         return least * math.ceil(batch / (rounds * threads * least)), lanes

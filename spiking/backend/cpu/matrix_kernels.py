@@ -4,19 +4,19 @@ from typing import Any
 
 from numba import int32, int64
 
+from spiking.backend.cpu.buffers import buffer
 from spiking.backend.cpu.memory import (
-    buffer,
     lanes_of,
     load_block,
     prefetch,
     store,
     take_number,
-    transpose_square,
     zero_block,
     zeros,
 )
 from spiking.backend.cpu.routines import append_events, fill, routine
 from spiking.backend.cpu.sizes import BUNDLE
+from spiking.backend.cpu.tiles import transpose_square
 from spiking.backend.cpu.vector import lane_bits, multiply_add
 
 #: The columns that a thread transposes at a time.

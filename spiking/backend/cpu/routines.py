@@ -21,6 +21,7 @@ from spiking.backend.cpu.memory import (
     zeros,
 )
 from spiking.backend.cpu.sizes import OPTIONS, TOGETHER
+from spiking.backend.cpu.tiles import dense_product
 from spiking.backend.cpu.vector import lane_bits, multiply_add
 
 Array = Any
@@ -28,6 +29,8 @@ routine = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True,
 
 #: How many elements of a row can be updated in the time that one of a column takes.
 _COLUMN_COST = 8
+#: How often each row of a table must be needed, by samples that go together, for a dense product.
+_DENSE_FROM = 1.5
 
 
 @routine
@@ -86,8 +89,9 @@ def product(
     start = b0 * rows
     for first in range(b0, b1, TOGETHER):
         last = min(first + TOGETHER, b1)
-        if not finite or count_events(x, x_at + first * rows, (last - first) * rows) > 1.5 * rows:
-            _dense_product(out, x, x_at, table, table_at, rows, lanes, first, last - 1)
+        at, samples = x_at + first * rows, last - first
+        if not finite or count_events(x, at, samples * rows) > _DENSE_FROM * rows:
+            dense_product(out, first * lanes, x, at, table, table_at, samples, rows, lanes)
             continue
         for b in range(first, last):
             end = list_events(x, x_at + b * rows, rows, index, value, start)
@@ -97,27 +101,6 @@ def product(
                     row = load_block(table, table_at + index[e] * lanes + i, lanes - i)
                     total = multiply_add(row, value[e], total)
                 store(out, b * lanes + i, total, lanes - i)
-
-
-@routine
-def _dense_product(
-    out: Array, x: Array, x_at: int, table: Array, table_at: int, rows: int, lanes: int,
-    a: int, d: int,
-) -> None:  # fmt: skip
-    """The samples from a to d, at most four, share each load from the table."""
-    b, c = min(a + 1, d), min(a + 2, d)
-    for i in range(0, lanes, lanes_of(zero_block(x))):
-        for_a = for_b = for_c = for_d = zero_block(x)
-        for k in range(rows):
-            row = load_block(table, table_at + k * lanes + i, lanes - i)
-            for_a = multiply_add(row, x[x_at + a * rows + k], for_a)
-            for_b = multiply_add(row, x[x_at + b * rows + k], for_b)
-            for_c = multiply_add(row, x[x_at + c * rows + k], for_c)
-            for_d = multiply_add(row, x[x_at + d * rows + k], for_d)
-        store(out, a * lanes + i, for_a, lanes - i)
-        store(out, b * lanes + i, for_b, lanes - i)
-        store(out, c * lanes + i, for_c, lanes - i)
-        store(out, d * lanes + i, for_d, lanes - i)
 
 
 @routine

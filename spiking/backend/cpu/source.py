@@ -32,6 +32,7 @@ class Role(enum.Enum):
     INDEX = "index"
     WINDOW = "window"
     EDGES = "edges"
+    TABLE = "table"
 
 
 class Buffer(NamedTuple):
@@ -136,7 +137,7 @@ class Source:
             self.line(f"{name} = args[{position}]")
         for k, buffer in enumerate([*self.given, *self.scratch]):
             name, position = self._buffers[buffer], _HEADER + len(self.sizes) + 3 * k
-            dtype = "int32" if buffer.role in (Role.INDEX, Role.EDGES) else "real"
+            dtype = "int32" if buffer.role in (Role.INDEX, Role.EDGES, Role.TABLE) else "real"
             self.line(f"{name} = buffer(args, {position}, {dtype})")
             if name in self._clocks:
                 self.line(f"{name}_stride = args[{position + 2}]")

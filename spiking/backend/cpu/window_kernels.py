@@ -1,7 +1,7 @@
-"""The kernels of convolution and pooling. `windows` describes their data.
+"""The kernel of convolution, and the routines of pooling. `tables` describes their data.
 
-A task is `share` frames. A *plane* holds a few vectors of channels for each position of a frame,
-and then one that stands for the padding.
+A convolution's task is `share` frames. A *plane* holds a few vectors of channels for each position
+of a frame, and then one that stands for the padding.
 """
 
 import math
@@ -9,9 +9,10 @@ from typing import Any
 
 from numba import int32
 
-from spiking.backend.cpu.memory import buffer, lanes_of, load, prefetch, store, take_number, zeros
+from spiking.backend.cpu.buffers import buffer
+from spiking.backend.cpu.memory import lanes_of, load, prefetch, store, take_number, zeros
 from spiking.backend.cpu.routines import Array, fill, list_events, routine
-from spiking.backend.cpu.vector import multiply_add, where
+from spiking.backend.cpu.vector import maximum, minimum, multiply_add, where
 
 #: How many elements ahead memory is fetched.
 _AHEAD = 1536
@@ -68,62 +69,46 @@ def _add(target: Array, to: int, source: Array, at: int, factor: float) -> None:
 
 
 @routine
-def pool_kernel(args: Any, real: Any, taps: int, sign: int, backwards: int, tiled: int) -> None:
-    """With `sign` 1 or -1, the largest or smallest of each window, and its tap; with 0, the sum.
-
-    Windows that are `tiled` cover each input once, so that its gradient needs no sum.
-    """
-    frames, share, size, channels = args[1], args[2], args[3], args[4]
-    positions, read = args[5], buffer(args, 15, int32)
-    x, y, winners = buffer(args, 6, real), buffer(args, 9, real), buffer(args, 12, real)
-    while True:
-        first = take_number(args, 0) * share
-        if first >= frames:
-            break
-        for frame in range(first, min(first + share, frames)):
-            if backwards and not tiled:
-                fill(x, frame * size, frame * size + size, zeros(x))
-            for i in range(0, channels, lanes_of(zeros(x))):
-                x_at, n = frame * size + i, channels - i
-                for p in range(positions):
-                    at = (frame * positions + p) * channels + i
-                    if backwards:
-                        _unpool(x, x_at, y, winners, at, read, p * taps, taps, sign, tiled, n)
-                    else:
-                        _pool(x, x_at, y, winners, at, read, p * taps, taps, sign, n)
+def pool(
+    y: Array, y_at: int, x: Array, x_at: int,
+    read: Array, positions: int, channels: int, taps: int, sign: int, divisor: int,
+) -> None:  # fmt: skip
+    """With `sign` 1 or -1, the largest or smallest of each window; with 0, the sum."""
+    for i in range(0, channels, lanes_of(zeros(x))):
+        for p in range(positions):
+            value = _reduced(x, x_at + i, read, p * taps, taps, sign, channels - i)
+            store(y, y_at + p * channels + i, value / divisor, channels - i)
 
 
 @routine
-def _pool(
-    x: Array, x_at: int, y: Array, winners: Array, at: int,
-    read: Array, read_at: int, taps: int, sign: int, n: int,
+def unpool(
+    out: Array, out_at: int, y: Array, y_at: int, x: Array, x_at: int,
+    read: Array, positions: int, channels: int, taps: int, sign: int, divisor: int, adds: bool,
 ) -> None:  # fmt: skip
-    """As in PyTorch, the first of equals wins, and a NaN always does."""
-    total, best, winner = zeros(x), zeros(x) - math.inf, zeros(x) - 1
-    for k in range(taps):
-        if read[read_at + k] >= 0:
-            prefetch(x, x_at + read[read_at + k] + _AHEAD)
-            term = load(x, x_at + read[read_at + k], n)
+    """The gradient of x from that of y. As in PyTorch, the first of equals wins, and a NaN does."""
+    for i in range(0, channels, lanes_of(zeros(x))):
+        for p in range(positions):
+            n = channels - i
+            rest = load(y, y_at + p * channels + i, n) / divisor
+            best = _reduced(x, x_at + i, read, p * taps, taps, sign, n) if sign else rest
+            for k in range(p * taps, p * taps + taps):
+                if read[k] >= 0:
+                    term, to = rest, out_at + read[k] + i
+                    if sign:
+                        value = load(x, x_at + read[k] + i, n)
+                        wins = where(value == best, 1, value != value)
+                        term, rest = where(wins, rest, 0), where(wins, 0, rest)
+                    store(out, to, load(out, to, n) + term if adds else term, n)
+
+
+@routine
+def _reduced(x: Array, x_at: int, read: Array, first: int, taps: int, sign: int, n: int) -> Any:
+    total = zeros(x) - sign * math.inf if sign else zeros(x)
+    for k in range(first, first + taps):
+        if read[k] >= 0:
+            term = load(x, x_at + read[k], n)
             if sign:
-                term = term * sign
-                wins = where(term > best, 1, where(term != term, 1, winner < 0))
-                best, winner = where(wins, term, best), where(wins, k, winner)
+                total = maximum(total, term) if sign > 0 else minimum(total, term)
             else:
                 total = total + term
-    store(y, at, best * sign if sign else total, n)
-    if sign:
-        store(winners, at, winner, n)
-
-
-@routine
-def _unpool(
-    x: Array, x_at: int, y: Array, winners: Array, at: int,
-    read: Array, read_at: int, taps: int, sign: int, tiled: int, n: int,
-) -> None:  # fmt: skip
-    gradient = load(y, at, n)
-    for k in range(taps):
-        if read[read_at + k] >= 0:
-            to = x_at + read[read_at + k]
-            prefetch(x, to + _AHEAD)
-            term = where(load(winners, at, n) == k, gradient, 0) if sign else gradient
-            store(x, to, term if tiled else load(x, to, n) + term, n)
+    return total
