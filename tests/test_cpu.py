@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spiking as sp
-from spiking.backend.cpu import compiler, convolution, kernel, products, threads, workspace
+from spiking.backend.cpu import compiler, convolution, copies, kernel, products, threads, workspace
 from spiking.backend.operations import OPERATIONS
 
 SIZES = st.sampled_from([1, 2, 15, 16, 17, 63, 64, 65, 130, 300, 1100])
@@ -36,7 +36,7 @@ def test_event_driven_products_equal_dense_ones(
     x = torch.randn(steps, batch, inputs) * (torch.rand(steps, batch, inputs) < density)
     x = torch.where(torch.rand(batch, inputs) < steady, x[0], x).to(dtype)
     weight = torch.randn(outputs, inputs, dtype=dtype)
-    close(products.transpose(weight), weight.T, 0)
+    close(copies.transpose(weight), weight.T, 0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(products, "_PER_CALL", -1e18)
         assert products.find_events(x, outputs)

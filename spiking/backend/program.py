@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from spiking.backend import noise
 from spiking.backend.batched import Batched
 from spiking.backend.chunks import Chunks
-from spiking.backend.cpu import products
+from spiking.backend.cpu.copies import copy_into
 from spiking.backend.errors import FusionError
 from spiking.backend.fused import Fused
 from spiking.backend.graph import Form, Graph, Node, Periodic, ordered
@@ -201,7 +201,7 @@ class Program:
         tensors = self.graph.tensors
         with torch.no_grad():
             for carry in self._learned:
-                products.copy_into(tensors[carry.name](), carried[carry.name])
+                copy_into(tensors[carry.name](), carried[carry.name])
             for each in due:
                 each.function(*(tensors[name]() for name in each.variables))
 

@@ -87,7 +87,7 @@ class StepPlan:
         """Outputs, each with a spare sequence whose elements are all read before it stores them."""
         found: dict[Node, Node] = {}
         last_read = self._last_reads()
-        for spare in (x for x in self.part.sequences if x in self.part.spare):
+        for spare in (x for x in self.part.sequences if x in self.part.spare and not x.is_window):
             later = (x for sweep in self.sweeps[last_read.get(spare, 0) :] for _, x in sweep.stores)
             for x in later:
                 if isinstance(x, Node) and x.shape == spare.shape and x not in found:

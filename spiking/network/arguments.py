@@ -143,6 +143,7 @@ def live_steps(lengths: Any, span: Span) -> Tensor:
 
 def starting_values(state: State, carries: Mapping[str, Carry], span: Span) -> dict[str, Tensor]:
     """The state's tensors, in the dtype and on the device of the run."""
+    start = {}
     for name, x in state._tensors.items():
         carry = carries[name]
         shape = (carry.delay,) * (carry.delay > 1) + concrete(carry.read.shape, span.batch)
@@ -151,7 +152,12 @@ def starting_values(state: State, carries: Mapping[str, Carry], span: Span) -> d
                 f"the state's {name!r} has shape {tuple(x.shape)}, but this run needs {shape}; it "
                 "comes from another network, or from before a change of size or delay"
             )
-    return {name: x.to(span.device, span.dtype) for name, x in state._tensors.items()}
+        start[name] = (
+            x
+            if x.dtype is span.dtype and x.device == span.device
+            else x.to(span.device, span.dtype)
+        )
+    return start
 
 
 def feed_of(x: Tensor, group: Input, span: Span, dt: float, start: int) -> Feed:

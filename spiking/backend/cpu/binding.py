@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 from spiking.backend.cpu import edge_lists, workspace
-from spiking.backend.cpu.products import copy_into
+from spiking.backend.cpu.copies import contiguous, copy_into
 from spiking.backend.cpu.source import Buffer, Edges, Role
 from spiking.backend.cpu.tables import table_for
 from spiking.backend.cpu.threads import described
@@ -26,7 +27,7 @@ class Slot:
     """One buffer, with all that can be worked out before there are tensors.
 
     Attributes:
-        moved: The axis of the value that the buffer holds last, or 0 if it keeps their order.
+        rearranged: The buffer's order is not the value's, so that a `result` has to be made of it.
     """
 
     def __init__(self, buffer: Buffer, span: Span, channel_axis: int, plan: StepPlan) -> None:
@@ -39,10 +40,15 @@ class Slot:
         if core(buffer.shape) in plan.layout.frames:
             channel_axis = -len(core(buffer.shape))
         wide = sample_size(buffer.shape) > 1
-        self.moved = axis = -2 if buffer.transposed else channel_axis * wide
+        # The axis of the value that the buffer holds last, or 0 if it keeps their order.
+        self._moved = axis = -2 if buffer.transposed else channel_axis * wide
         self._shape = shape
         self._stored = (*shape[:axis], *shape[axis + 1 :], shape[axis]) if axis else shape
         self._sizes = math.prod(shape), math.prod(self._stored[1:])
+        self.rearranged = bool(axis) or (isinstance(source, Carry) and source.delay > 1)
+        self._small = (
+            not self.rearranged and math.prod(shape) * span.dtype.itemsize < workspace.SMALLEST
+        )
         self._spare = plan.heirs.get(source) if isinstance(source, Node) else None
         self.bind = {
             Role.OUTPUT: self._output,
@@ -59,7 +65,7 @@ class Slot:
     def _output(self, values: Given, carried: Starts) -> Bound:
         """New memory, or that of a spare input. That saves a third or more of the traffic."""
         x = None if self._spare is None else values[self._spare].detach()
-        if x is None or not (x := x.movedim(self.moved, -1) if self.moved else x).is_contiguous():
+        if x is None or not (x := x.movedim(self._moved, -1) if self._moved else x).is_contiguous():
             x = workspace.empty(self._stored, self._span.dtype)
         return x, (x.data_ptr(), *self._sizes)
 
@@ -70,30 +76,34 @@ class Slot:
         x = values[node] if node in values else evaluate(node, (), self._span)
         if x.shape != self._shape:
             x = x.expand(self._shape)
-        if self.moved:
-            x = x.movedim(self.moved, -1)
+        if self._moved:
+            x = x.movedim(self._moved, -1)
         if x.is_contiguous() and not x.is_neg():
             return x, (x.data_ptr(), *self._sizes)
         repeats = self.buffer.role is Role.SEQUENCE and x.stride(0) == 0
-        x = _packed(x[0]).expand(self._stored) if repeats else _packed(x)
+        x = contiguous(x[0]).expand(self._stored) if repeats else contiguous(x)
         return x, described(x)
 
     def _state(self, values: Given, carried: Starts) -> Bound:
         """A copy for the kernel to change."""
         carry = self.buffer.of
         assert isinstance(carry, Carry)
+        start = carried.get(carry.name)
+        if self._small and start is not None and start.shape == self._shape:
+            x = start.clone(memory_format=torch.contiguous_format)
+            return x, (x.data_ptr(), *self._sizes)
         x, arguments = self._output(values, carried)
-        if (start := carried.get(carry.name)) is None:
+        if start is None:
             return x.zero_(), arguments
         start = self._part.into_ring(carry, start, self._span.steps)
-        if self.moved:
-            return copy_into(x, start.movedim(self.moved, -1)), arguments
+        if self._moved:
+            return copy_into(x, start.movedim(self._moved, -1)), arguments
         return x.copy_(start), arguments
 
     def _window(self, values: Given, carried: Starts) -> Bound:
         assert isinstance(self.buffer.of, Node)
         x = values[self.buffer.of]
-        x = x if x.stride(2) == 1 else _packed(x)
+        x = x if x.stride(2) == 1 else contiguous(x)
         return x, described(x)
 
     def _edges(self, values: Given, carried: Starts) -> Bound:
@@ -112,7 +122,7 @@ class Slot:
         carry = self.buffer.of
         if isinstance(carry, Carry):
             x = self._part.out_of_ring(carry, x, self._span.steps)
-        return x.movedim(-1, self.moved) if self.moved else x
+        return x.movedim(-1, self._moved) if self._moved else x
 
 
 def tape(carry: Carry, start: Tensor, span: Span) -> Values:
@@ -122,9 +132,3 @@ def tape(carry: Carry, start: Tensor, span: Span) -> Values:
     array[:, :size] = start.detach()
     windows = array.unfold(1, size, width).transpose(0, 1)
     return {carry.read: windows[:-1], carry.write: windows[1:]}
-
-
-def _packed(x: Tensor) -> Tensor:
-    if x.is_contiguous() and not x.is_neg():
-        return x
-    return copy_into(workspace.empty(x.shape, x.dtype), x.detach())

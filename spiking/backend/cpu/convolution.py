@@ -12,7 +12,8 @@ from torch import Tensor
 
 from spiking.backend import windows
 from spiking.backend.cpu import workspace
-from spiking.backend.cpu.products import is_finite, transpose
+from spiking.backend.cpu.copies import transpose
+from spiking.backend.cpu.products import is_finite
 from spiking.backend.cpu.sizes import VECTOR_BYTES
 from spiking.backend.cpu.tables import Sizes, Window, conv_tables
 from spiking.backend.cpu.threads import run_kernel, thread_count

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from spiking.backend.cpu import workspace
+from spiking.backend.cpu.copies import contiguous
 from spiking.backend.cpu.threads import run_kernel, thread_count
 from spiking.backend.tensors import version_of
 
@@ -55,7 +56,7 @@ def _order(rows: np.ndarray, size: int) -> np.ndarray:
 
 def pairs_sum(post: Tensor, pre: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
     """`edges.pairs`, summed over the first axis too, without gradients."""
-    pre, post = (x if x.stride(2) == 1 else workspace.contiguous(x) for x in (pre, post))
+    pre, post = (x if x.stride(2) == 1 else contiguous(x) for x in (pre, post))
     (steps, batch, size), count = pre.shape, len(sources)
     threads = thread_count(steps * batch * count // 16)
     totals = workspace.empty((threads, count), pre.dtype).zero_()

@@ -90,10 +90,11 @@ class Generator(Calls):
             if node.op.form is Form.REDUCTION and flat(node.shape).lanes < space.lanes
         }
         with self._vectors(sweep, down):
-            for node in sweep.nodes:
-                if node in outers:
-                    self._assign(node, outers[node])
-                    continue
+            products = [f"lane_bits({self._assign(*each)})" for each in outers.items()]
+            if products and sweep.sparse:
+                needed = [*products, *["(t == 0)"] * (sweep.clamps and not down)]
+                source.line(f"if not {' | '.join(needed)}: continue")
+            for node in (each for each in sweep.nodes if each not in outers):
                 if node.op is OPERATIONS["edge_pairs"]:
                     total = self._work(node, "total", node.shape)
                     self._assign(node, f"load({total}, i, n)")

@@ -28,20 +28,36 @@ _STRETCH = 8192
 _MOST_PLANS = 32
 
 
+class _Scratch(NamedTuple):
+    """The buffers that only the kernel uses, in one array."""
+
+    memory: Tensor
+    arguments: list[int]
+    is_small: bool
+
+    @classmethod
+    def of(cls, sizes: list[int], dtype: torch.dtype) -> "_Scratch":
+        lanes = VECTOR_BYTES // dtype.itemsize
+        *starts, end = accumulate((-(-n // lanes) * lanes for n in sizes), initial=0)
+        memory = workspace.empty([end], dtype)
+        addresses = (memory.data_ptr() + at * dtype.itemsize for at in starts)
+        arguments = [n for each in zip(addresses, sizes, strict=True) for n in (*each, 0)]
+        return cls(memory, arguments, memory.nbytes < workspace.SMALLEST)
+
+
 class _Plan(NamedTuple):
     """All of a launch that follows from the sizes of a run.
 
     Attributes:
-        scratch: Each scratch buffer's first byte and size, in one array of `arena` elements.
-        windows: The slots that have a pitch.
+        scratch: The size of each scratch buffer.
+        idle: Small scratch space, kept for the next launch.
     """
 
     threads: int
     header: list[int]
     slots: list[Slot]
-    arena: int
-    scratch: list[tuple[int, int]]
-    windows: list[int]
+    scratch: list[int]
+    idle: list[_Scratch]
 
 
 class Kernel:
@@ -55,6 +71,12 @@ class Kernel:
         self.part, self._parallel, self._lanes = part, plan.parallel, generator.lanes
         self._width = sum(sweep.space.size for sweep in plan.sweeps)
         self._buffers, self._sizes = source.given[1:], list(source.sizes)
+        self._windows = [k for k, x in enumerate(self._buffers) if x.role is Role.WINDOW]
+        self._results = [
+            (k, x.of.name if isinstance(x.of, Carry) else x.of)
+            for k, x in enumerate(self._buffers)
+            if x.of and x.role in (Role.STATE, Role.OUTPUT)
+        ]
         self._scratch = [(sample_size(x.shape), per_sample(x.shape)) for x in source.scratch]
         numbers = [node.options["value"] for node in source.numbers]
         self._numbers = torch.tensor(numbers, dtype=dtype, device="cpu")
@@ -85,18 +107,23 @@ class Kernel:
             tensor, more = slot.bind(values, carried)
             tensors.append(tensor)
             arguments += more
-        if plan.scratch:
-            arena = workspace.empty([plan.arena], span.dtype)
-            address = arena.data_ptr()
-            arguments += [n for at, count in plan.scratch for n in (address + at, count, 0)]
-        arguments += [tensors[k].stride(1) for k in plan.windows]
+        try:
+            scratch = plan.idle.pop()
+        except IndexError:
+            scratch = _Scratch.of(plan.scratch, span.dtype)
+        arguments += scratch.arguments
+        for k in self._windows:
+            arguments.append(tensors[k].stride(1))
         launch(self._function, arguments, plan.threads)
+        if scratch.is_small:
+            plan.idle.append(scratch)
 
-        for slot, tensor in zip(plan.slots, tensors, strict=True):
-            if isinstance(source := slot.buffer.of, Carry):
-                finals[source.name] = slot.result(tensor)
-            elif source and slot.buffer.role is Role.OUTPUT:
-                outputs[source] = slot.result(tensor)
+        for k, source in self._results:
+            result = plan.slots[k].result(tensors[k]) if plan.slots[k].rearranged else tensors[k]
+            if isinstance(source, str):
+                finals[source] = result
+            else:
+                outputs[source] = result
         for carry in self._tapes:
             finals[carry.name] = values[carry.write][-1].clone()
         return outputs, finals
@@ -118,13 +145,9 @@ class Kernel:
         header = [span.steps, span.batch, *tile, *self._sizes, *described(self._numbers)]
         slots = [Slot(x, span, channel_axis, self._step) for x in self._buffers]
         counts = [size * span.batch if batched else size for size, batched in self._scratch]
-        vectors = [*accumulate((-(-n // self._vector_lanes) for n in counts), initial=0)]
-        scratch = [(at * VECTOR_BYTES, n) for at, n in zip(vectors, counts, strict=False)]
-        windows = [k for k, x in enumerate(self._buffers) if x.role is Role.WINDOW]
         if len(self._plans) >= _MOST_PLANS:
             self._plans.clear()
-        arena = vectors[-1] * self._vector_lanes
-        plan = self._plans[key] = _Plan(threads, header, slots, arena, scratch, windows)
+        plan = self._plans[key] = _Plan(threads, header, slots, counts, [])
         return plan
 
     def _tile(self, batch: int, threads: int) -> tuple[int, int]:

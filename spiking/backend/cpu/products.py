@@ -15,12 +15,11 @@ import torch
 from torch import Tensor
 
 from spiking.backend.cpu import workspace
+from spiking.backend.cpu.copies import contiguous, transpose, transpose_bands
 from spiking.backend.cpu.sizes import BLOCK_BYTES, BUNDLE
 from spiking.backend.cpu.threads import run_kernel, thread_count
 from spiking.backend.tensors import refuse_second_derivative
 
-#: Those for which there are kernels.
-DTYPES = (torch.float32, torch.float64)
 # The costs that choose between the two forms, in multiply-adds of a dense product.
 _PER_SUM, _PER_EVENT, _PER_INPUT, _PER_WEIGHT, _PER_CALL = 2.0, 200, 30, 40, 8e6
 
@@ -32,30 +31,6 @@ class Events(NamedTuple):
     bounds: Tensor
     columns: Tensor
     values: Tensor
-
-
-def _transpose_bands(x: Tensor, height: int, out: Tensor) -> Tensor:
-    count, columns, x = x.numel(), x.shape[-1], workspace.contiguous(x)
-    threads = thread_count(count // 32)  # A matrix that fits one core's cache is better left there.
-    run_kernel("transpose", x.dtype, threads, count // columns, columns, height, out, x)
-    return out
-
-
-def transpose(x: Tensor) -> Tensor:
-    """A contiguous copy with the last two axes swapped."""
-    *others, rows, columns = x.shape
-    return _transpose_bands(x, rows, workspace.empty((*others, columns, rows), x.dtype))
-
-
-def copy_into(target: Tensor, source: Tensor) -> Tensor:
-    """`target.copy_(source)` without gradients, and much faster if that transposes on the CPU."""
-    if source.ndim < 2 or source.is_contiguous() or not source.mT.is_contiguous():
-        return target.copy_(source)
-    alike = (target.shape, target.dtype) == (source.shape, source.dtype) and target.is_contiguous()
-    if not (alike and target.is_cpu and source.is_cpu and source.dtype in DTYPES):
-        return target.copy_(source)
-    torch.autograd.graph.increment_version(target)
-    return _transpose_bands(source.mT, source.shape[-1], target)
 
 
 def find_events(x: Tensor, outputs: int) -> Events | None:
@@ -78,7 +53,7 @@ def find_events(x: Tensor, outputs: int) -> Events | None:
         workspace.empty((tasks, room), x.dtype),
     )
     masks, failed = workspace.empty((tasks, size), torch.int64), x.new_zeros(1, dtype=torch.int64)
-    sizes, x = (steps, batch, size, bundles), workspace.contiguous(x)
+    sizes, x = (steps, batch, size, bundles), contiguous(x)
     run_kernel("list", x.dtype, threads, *sizes, share, room, allowance, x, masks, failed, *lists)
     return None if failed else Events(sizes, *lists)
 
@@ -87,7 +62,7 @@ def _multiply(events: Events, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
     """x·weightᵀ."""
     (columns, size), width = weight.shape, BLOCK_BYTES // weight.itemsize
     panels = workspace.empty((math.ceil(columns / width), size, width), weight.dtype)
-    _transpose_bands(weight, width, panels)
+    transpose_bands(weight, width, panels)
     out = workspace.empty(shape, weight.dtype)
     threads = thread_count(out.numel())
     share = math.ceil(events.sizes[-1] / threads)
@@ -104,7 +79,7 @@ def _weight_gradient(events: Events, gradient: Tensor) -> Tensor:
     threads, count = thread_count(gradient.numel()), math.ceil(columns / width)
     share = math.ceil(count * bundles / threads)
     panels, spare = (workspace.empty((n, size, width), dtype) for n in (count, threads))
-    tensors = *events[1:], workspace.contiguous(gradient), panels, spare
+    tensors = *events[1:], contiguous(gradient), panels, spare
     run_kernel("gradient", dtype, threads, *events.sizes, columns, share, *tensors)
     for task, first in enumerate(range(0, count * bundles, share)):
         if first % bundles:

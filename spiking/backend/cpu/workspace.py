@@ -14,7 +14,8 @@ from torch import Tensor
 
 from spiking.backend.cpu.sizes import VECTOR_BYTES
 
-_SMALLEST = 1 << 17
+#: PyTorch allocates what has fewer bytes than this.
+SMALLEST = 1 << 17
 _MOST_IDLE = 1 << 30
 _NUMPY = {
     torch.float32: np.float32,
@@ -26,28 +27,26 @@ _NUMPY = {
 # The idle blocks of each size, which is a power of two. Pages that are never touched cost nothing.
 # Each change is one list operation, so threads and finalisers need no lock.
 _idle: dict[int, list[np.ndarray]] = {}
+_idle_bytes = 0
 _leases: dict[int, tuple[object, np.ndarray]] = {}
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """Like `torch.empty` on the CPU."""
+    global _idle_bytes
     size = math.prod(shape) * dtype.itemsize
-    if size < _SMALLEST or dtype not in _NUMPY:
+    if size < SMALLEST or dtype not in _NUMPY:
         return torch.empty(shape, dtype=dtype, device="cpu")
     size = 1 << (size - 1).bit_length()
     try:
         block = _idle.setdefault(size, []).pop()
+        _idle_bytes -= size
     except IndexError:
         block = _allocate(size)
     lease: np.ndarray = np.ndarray(shape, _NUMPY[dtype], block)
     watcher = weakref.ref(lease, _give_back)
     _leases[id(watcher)] = (watcher, block)
     return torch.from_numpy(lease)
-
-
-def contiguous(x: Tensor) -> Tensor:
-    """Like `x.contiguous()`, without gradients. A lazily negated view is resolved too."""
-    return x if x.is_contiguous() and not x.is_neg() else empty(x.shape, x.dtype).copy_(x.detach())
 
 
 def _allocate(size: int) -> np.ndarray:
@@ -57,11 +56,15 @@ def _allocate(size: int) -> np.ndarray:
 
 
 def _give_back(watcher: object) -> None:
+    global _idle_bytes
     _, block = _leases.pop(id(watcher))
-    if block.size + sum(size * len(blocks) for size, blocks in _idle.copy().items()) <= _MOST_IDLE:
+    if _idle_bytes + block.size <= _MOST_IDLE:
+        _idle_bytes += block.size
         _idle.setdefault(block.size, []).append(block)
 
 
 def empty_cache() -> None:
     """Give the memory that the CPU engine keeps for reuse (at most 1 GiB) back to the system."""
+    global _idle_bytes
     _idle.clear()
+    _idle_bytes = 0
