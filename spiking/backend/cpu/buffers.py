@@ -60,6 +60,12 @@ class Memory:
                     )
         return builder.gep(self.data, [at], inbounds=True)
 
+    def prefetch(self, at: Any, cache: int) -> None:
+        """Start to bring an element into the L1 or L2 cache. It is harmless beyond the ends."""
+        pointer = self.builder.bitcast(self.builder.gep(self.data, [at]), cgutils.voidptr_t)
+        operands = [pointer, I32(0), I32(4 - cache), I32(1)]
+        call_llvm(self.builder, "llvm.prefetch.p0", ir.VoidType(), operands)
+
     def access(self, at: Any, n: Any, lanes: int, value: Any = None) -> Any:
         """Load a vector, or store `value`. Unless masks are free, only a row's end gets one."""
         builder, vector = self.builder, ir.VectorType(self.element, lanes)

@@ -82,11 +82,13 @@ def list_kernel(args: Any, real: Any) -> None:
                     block, mask = load_block(x, at + i, size - i), task * size + i // width
                     bits = lane_bits(block)
                     if k:
+                        _prefetch(x, at + i + size, width)
                         bits &= ~masks[mask]
                     else:
-                        for other in range(at + i, at + i + count * batch * size, batch * size):
-                            _prefetch(x, other + size, width)
-                            bits &= lane_bits(load_block(x, other, size - i) == block)
+                        for other in range(1, count):
+                            later = load_block(x, at + i + other * batch * size, size - i)
+                            if not (bits := bits & lane_bits(later == block)):
+                                break
                         masks[mask] = bits
                     end = append_events(bits, x, at, i, index, value, end)
                 bounds[slot + 1] = end

@@ -58,9 +58,8 @@ def store(builder: Any, result: Any, array: Memory, at: Any, value: Any, n: Any)
 
 @primitive(nothing)
 def prefetch(builder: Any, result: Any, array: Memory, at: Any) -> None:
-    """Start to bring an element into the L2 cache. It is harmless beyond the array's ends."""
-    pointer = builder.bitcast(builder.gep(array.data, [at]), cgutils.voidptr_t)
-    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(2), I32(1)])
+    """Start to bring an element into the L2 cache."""
+    array.prefetch(at, 2)
 
 
 @primitive(_vector)

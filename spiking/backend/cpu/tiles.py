@@ -13,6 +13,9 @@ from numba.core import cgutils
 from spiking.backend.cpu.buffers import I64, Memory, nothing, primitive
 from spiking.backend.cpu.vector import call_llvm, repeat, shuffle, suffix
 
+#: How many rows ahead a table is fetched.
+_AHEAD = 6
+
 
 class _Tile:
     """Sums of products, a vector for each row and column, that start at zero."""
@@ -64,6 +67,8 @@ def dense_product(
         rests = [builder.sub(lanes, i) for i in starts]
         rests = [call_llvm(builder, "llvm.smax.i64", I64, [n, I64(0)]) for n in rests]
         with _loop(builder, depth, 1) as k:
+            for i in starts:
+                table.prefetch(_place(builder, table_at, builder.add(k, I64(_AHEAD)), lanes, i), 1)
             places = (_place(builder, table_at, k, lanes, i) for i in starts)
             columns = [table.access(*each, side) for each in zip(places, rests, strict=True)]
             for row, b in enumerate(rows):
@@ -80,7 +85,7 @@ def dot_products(
     table: Memory, table_at: Any, samples: Any, depth: Any, lanes: Any,
 ) -> None:  # fmt: skip
     """out = x·tableᵀ, where x is [samples, depth] and the table is [lanes, depth]."""
-    (height, width), side = (4, 2) if x.avx512 else (2, 2), x.lanes
+    (height, width), side = (4, 4) if x.avx512 else (2, 2), x.lanes
     with _loop(builder, samples, height) as top, _loop(builder, lanes, width) as left:
         tile, rows = _Tile(builder, x, height, width), _indices(builder, top, height, samples)
         lines = _indices(builder, left, width, lanes)
