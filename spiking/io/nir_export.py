@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from spiking.backend.time import to_steps
 from spiking.backend.windows import per_axis
 from spiking.io.extras import optional
-from spiking.io.nir_import import step_share
+from spiking.io.nir_common import Edges, bypassed, step_share
 from spiking.io.recipes import plain_class
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.lateral import LateralInhibition, OneToOne
-from spiking.layers.modules import DROPOUT, ModuleConnection, has_hooks
+from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection, has_hooks
 from spiking.layers.neurons import IF, LI, LIF, CubaLIF, Rate
 from spiking.layers.readout import Readout
 from spiking.layers.sparse import Sparse
@@ -35,7 +35,7 @@ def to_nir(net: Network) -> Any:
     """
     nir, compiled = optional("nir", "nir"), net._compile()
     nodes: dict[str, Any] = {}
-    edges: list[tuple[str, str]] = []
+    edges: Edges = []
     for part in compiled.parts:
         try:
             chain = _nodes(nir, part, net.dt, compiled.delays.get(part))  # type: ignore[call-overload]
@@ -55,13 +55,13 @@ def to_nir(net: Network) -> Any:
     return nir.NIRGraph(nodes, edges, metadata={})
 
 
-def _bypass(nir: Any, name: str, nodes: dict[str, Any], edges: list[tuple[str, str]]) -> None:
+def _bypass(nir: Any, name: str, nodes: dict[str, Any], edges: Edges) -> None:
     """Leave out what only passes values on, unless two edges would then become one."""
-    through = [(a, d) for a, b in edges if b == name for c, d in edges if c == name]
-    if any(edge in edges or edge[0] == edge[1] for edge in through):
+    shorter = bypassed(name, edges)
+    if len({*shorter}) < len(shorter) or any(a == b and (a, b) not in edges for a, b in shorter):
         nodes[name] = nir.Scale(np.ones(nodes[name], np.float32))
     else:
-        edges[:] = [edge for edge in (*edges, *through) if name not in edge]
+        edges[:] = shorter
         del nodes[name]
 
 
@@ -156,10 +156,7 @@ def _chain(nir: Any, link: Any, dt: float, delays: range) -> dict[str, Any]:
     passes = (
         kind is ModuleConnection
         and not has_hooks(link.module)
-        and (
-            type(module) in (nn.Identity, nn.Flatten)
-            or (type(module) in DROPOUT and not link.module.training)
-        )
+        and (type(module) in RESHAPES or (type(module) in DROPOUT and not link.module.training))
     )
     if kind in (Dense, Sparse, LateralInhibition) or (
         pre.shape != post.shape and (passes or kind is OneToOne)

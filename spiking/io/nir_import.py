@@ -17,6 +17,7 @@ from spiking.backend.time import to_steps
 from spiking.backend.windows import conv_shape, pool_shape
 from spiking.io.extras import optional
 from spiking.io.files import FileError, PathLike
+from spiking.io.nir_common import Edges, bypassed, step_share
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.lateral import OneToOne
@@ -58,16 +59,11 @@ def from_nir(graph_or_path: Any | PathLike, dt: float = 1.0) -> Network:
     return _Importer(*_flattened(graph), dt).network
 
 
-def step_share(tau: Any, dt: float, method: str) -> Any:
-    """`1 - decay`: how far a variable moves towards its target in one step."""
-    return -np.expm1(-dt / tau) if method == "exact" else dt / tau
-
-
 def _kind(node: Any) -> str:
     return type(node).__name__
 
 
-def _flattened(graph: Any, prefix: str = "") -> tuple[dict[str, Any], list[tuple[str, str]]]:
+def _flattened(graph: Any, prefix: str = "") -> tuple[dict[str, Any], Edges]:
     """Nested graphs' nodes get dotted names, and their inputs and outputs become plain wires."""
     nodes, edges = {}, []
     for name, node in graph.nodes.items():
@@ -90,8 +86,7 @@ def _flattened(graph: Any, prefix: str = "") -> tuple[dict[str, Any], list[tuple
 
     edges += [(port(a, "Output"), port(b, "Input")) for a, b in graph.edges]
     for wire in () if prefix else [name for name, node in nodes.items() if node is None]:
-        through = [(a, d) for a, b in edges if b == wire for c, d in edges if c == wire]
-        edges = [edge for edge in (*edges, *through) if wire not in edge]
+        edges = bypassed(wire, edges)
         del nodes[wire]
     return nodes, edges
 
@@ -109,7 +104,7 @@ def _blaming(name: str, node: Any) -> Iterator[None]:
 class _Importer:
     """Neurons become groups, and the rest connections, with a `Rate` group between two."""
 
-    def __init__(self, nodes: dict[str, Any], edges: list[tuple[str, str]], dt: float) -> None:
+    def __init__(self, nodes: dict[str, Any], edges: Edges, dt: float) -> None:
         self.network, self._nodes, self._dt = Network(dt), nodes, dt
         self._sources: dict[str, list[str]] = defaultdict(list)
         self._targets: dict[str, list[str]] = defaultdict(list)

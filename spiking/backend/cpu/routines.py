@@ -4,9 +4,10 @@ An *event* is an element that is not zero. A list of events is a stretch of an `
 the same stretch of a `value` array.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-from numba import njit
+from numba import njit, types
 
 from spiking.backend.cpu.memory import (
     count_bits,
@@ -25,12 +26,23 @@ from spiking.backend.cpu.tiles import dense_product
 from spiking.backend.cpu.vector import lane_bits, multiply_add
 
 Array = Any
-routine = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 
 #: How many elements of a row can be updated in the time that one of a column takes.
 _COLUMN_COST = 8
 #: How often each row of a table must be needed, by samples that go together, for a dense product.
 _DENSE_FROM = 1.5
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Make a function for kernels to call. It is inlined, so that LLVM folds constant arguments.
+
+    Numba is kept from seeing them, or it would compile the function afresh for each value.
+    """
+    inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+    dispatcher = inlined(function)
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve([*map(types.unliteral, args)], kws)
+    return dispatcher
 
 
 @routine
