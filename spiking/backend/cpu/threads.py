@@ -59,13 +59,8 @@ def run_kernel(
     *arguments: int | Tensor,
     fixed: tuple[int, ...] = (),
 ) -> None:
-    """Launch the library's `<name>_kernel` on contiguous tensors.
-
-    It is compiled for the sizes in `fixed`, to unroll.
-    """
-    flat: list[int] = []
-    for x in arguments:
-        flat += (x,) if isinstance(x, int) else (x.data_ptr(), x.numel(), 0)
+    """Launch the library's `<name>_kernel`. It is compiled for the sizes in `fixed`, to unroll."""
+    flat = [n for x in arguments for n in ((x,) if isinstance(x, int) else described(x))]
     launch(_library_kernel(name, dtype, fixed), flat, threads)
 
 
