@@ -146,7 +146,7 @@ def narrows(node: Node) -> bool:
     if node.op is not OPERATIONS["mat_mult_weight"] or node.inputs[1].varying:
         return False
     post, pre = sample_shape(node.inputs[1].shape)
-    return post <= min(32, pre // 4) and post * pre <= 1 << 16
+    return post <= min(32, pre // 4) and post * pre <= 1 << 14
 
 
 def _is_cross(node: Node) -> bool:

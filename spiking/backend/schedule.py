@@ -143,7 +143,7 @@ def _guests(nodes: list[Node]) -> set[Node]:
     """
     if not all(per_sample(node.shape) for node in nodes):
         return set()
-    products = [node for node in nodes if narrows(node)]
+    products = [node for node in nodes if narrows(node) and node.inputs[0].op is not INPUT]
     windows = {node for node in nodes if node.op.form is Form.WINDOW}
     return windows.union(products if len(products) <= _MOST_PRODUCTS else ())
 

@@ -38,8 +38,8 @@ class _Tile:
 
 
 @contextmanager
-def _loop(builder: Any, end: Any, step: int) -> Iterator[Any]:
-    with cgutils.for_range_slice(builder, I64(0), end, I64(step)) as (index, _):
+def _loop(builder: Any, end: Any, step: int, first: Any = None) -> Iterator[Any]:
+    with cgutils.for_range_slice(builder, first or I64(0), end, I64(step)) as (index, _):
         yield index
 
 
@@ -48,6 +48,14 @@ def _indices(builder: Any, first: Any, count: int, end: Any) -> list[Any]:
     last = builder.sub(end, I64(1))
     wanted = [builder.add(first, I64(k)) for k in range(count)]
     return [call_llvm(builder, "llvm.smin.i64", I64, [index, last]) for index in wanted]
+
+
+def _sum(builder: Any, vector: Any) -> Any:
+    """Of the lanes, in any order."""
+    name, real = f"llvm.vector.reduce.fadd.{suffix(vector.type)}", vector.type.element
+    total = call_llvm(builder, name, real, [real(-0.0), vector])
+    total.fastmath.add("reassoc")
+    return total
 
 
 def _place(builder: Any, start: Any, row: Any, stride: Any, column: Any) -> Any:
@@ -85,21 +93,23 @@ def dot_products(
     table: Memory, table_at: Any, samples: Any, depth: Any, lanes: Any,
 ) -> None:  # fmt: skip
     """out = x·tableᵀ, where x is [samples, depth] and the table is [lanes, depth]."""
-    (height, width), side = (4, 4) if x.avx512 else (2, 2), x.lanes
-    with _loop(builder, samples, height) as top, _loop(builder, lanes, width) as left:
-        tile, rows = _Tile(builder, x, height, width), _indices(builder, top, height, samples)
-        lines = _indices(builder, left, width, lanes)
-        with _loop(builder, depth, side) as k:
-            n = builder.sub(depth, k)
-            columns = [table.access(_place(builder, table_at, i, depth, k), n, side) for i in lines]
+    tall, width, side = 4 if x.avx512 else 1, 4, x.lanes
+    whole = builder.sub(samples, builder.urem(samples, I64(tall)))
+    for height, first, end in [(tall, I64(0), whole), *[(1, whole, samples)] * (tall > 1)]:
+        with _loop(builder, end, height, first) as top, _loop(builder, lanes, width) as left:
+            tile, rows = _Tile(builder, x, height, width), _indices(builder, top, height, end)
+            lines = _indices(builder, left, width, lanes)
+            with _loop(builder, depth, side) as k:
+                n = builder.sub(depth, k)
+                places = (_place(builder, table_at, i, depth, k) for i in lines)
+                columns = [table.access(place, n, side) for place in places]
+                for row, b in enumerate(rows):
+                    tile.add(row, x.access(_place(builder, at, b, depth, k), n, side), columns)
             for row, b in enumerate(rows):
-                tile.add(row, x.access(_place(builder, at, b, depth, k), n, side), columns)
-        for row, b in enumerate(rows):
-            for i, total in zip(lines, tile.row(row), strict=True):
-                name = f"llvm.vector.reduce.fadd.{suffix(total.type)}"
-                value = call_llvm(builder, name, x.element, [x.element(-0.0), total])
-                value.fastmath.add("reassoc")
-                builder.store(value, out.address(_place(builder, to, b, lanes, i)))
+                for i, total in zip(lines, tile.row(row), strict=True):
+                    builder.store(
+                        _sum(builder, total), out.address(_place(builder, to, b, lanes, i))
+                    )
 
 
 @primitive(nothing)
