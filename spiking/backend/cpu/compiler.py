@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import logging
 import os
 import threading
@@ -58,7 +59,7 @@ def compile_kernel(body: str, dtype: torch.dtype) -> Any:
     source = _MODULE.format(body=body, real=str(dtype).removeprefix("torch."))
     with _lock:
         if source not in _compiled:
-            with _announced():
+            with _announced(), _without_collection():
                 _compiled[source] = _load(source)
         return _compiled[source]
 
@@ -77,6 +78,18 @@ def _announced() -> Iterator[None]:
     finally:
         timer.cancel()
         _patience -= time.monotonic() - start
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Numba makes so many objects that searching them for cycles takes a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @functools.cache
