@@ -137,6 +137,8 @@ class _Linear(torch.autograd.Function):
 
 def linear(x: Tensor, weight: Tensor) -> Tensor:
     """`torch.nn.functional.linear`, for x that may be mostly zeros."""
-    if x.numel() * weight.shape[0] < _PER_CALL:
+    # A result of some size is better taken from the workspace: PyTorch's would fragment the heap.
+    outputs, size = weight.shape
+    if x.numel() * outputs < _PER_CALL and x.nbytes // size * outputs < workspace.SMALLEST:
         return torch.nn.functional.linear(x, weight)
     return _Linear.apply(x, weight)
