@@ -19,7 +19,8 @@ def draw(times: Mapping[str, Mapping[str, float]], path: str) -> None:
     ax = figure.add_subplot(xscale="log", xlim=(0.4, 2500))
     ax.barh([*bars], [ratio - 1 for ratio, _ in bars.values()], 0.6, left=1)
     for row, (ratio, peer) in enumerate(bars.values()):
-        ax.text(1.1 * max(ratio, 1), row, f"{ratio:.2g}× {peer}", va="center", fontsize=9)
+        label = f"{ratio:.{int(ratio < 10)}f}× {peer}"
+        ax.text(1.1 * max(ratio, 1), row, label, va="center", fontsize=9)
     ax.set_xticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
     ax.set_xlabel("The fastest peer's time, as a multiple of ours")
     ax.spines[["top", "right"]].set_visible(False)
