@@ -188,3 +188,12 @@ def test_kernels_compile_for_sm_80_and_sm_90(monkeypatch, tmp_path):
     )
     assert done.stdout.splitlines() == ["80 True", "90 True"] * len(texts), done.stderr
     assert len(texts) > 25
+
+
+@pytest.mark.parametrize("operation", ["max", "mean"])
+def test_pooling_on_a_cycle(operation):
+    net = cells(sp.LIF(threshold=0.5), (8, 2, 4))
+    net.coarse = sp.NeuronGroup((8, 1, 2), sp.LIF(threshold=0.3))
+    net.down = sp.Pool(net.cells, net.coarse, 2, operation)
+    net.up = sp.Dense(net.coarse, net.cells)
+    assert agree(net.double(), spikes(6, 2, 8, 2, 4))["gradient up.weight"].any()
