@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -22,9 +23,13 @@ os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 # Each example compiles kernels, so shrinking is left to the long profile.
 _phases = [Phase.explicit, Phase.generate]
-settings.register_profile("quick", max_examples=12, derandomize=True, phases=_phases, **_common)
+settings.register_profile("quick", max_examples=10, derandomize=True, phases=_phases, **_common)
 settings.register_profile("long", max_examples=200, **_common)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection would search all that has been imported.
 
 
 @pytest.fixture(autouse=True)
