@@ -69,14 +69,14 @@ class Calls:
 
     def _product(self, node: Node) -> None:
         source, (x, weight) = self.source, node.inputs
-        swap = node.op is OPERATIONS["mat_mult_weight"] and not narrows(node)
-        space = transposed(weight.shape) if swap else flat(weight.shape)
-        table = self._buffer(weight, space)
         rows, lanes = (source.size(sample_size(each.shape)) for each in (x, node))
         if narrows(node):
             operands = f"{self._start(node, 'b0')}, {self._start(x, 'b0')}, {self._start(weight)}"
             source.line(f"dot_products({operands}, b1 - b0, {rows}, {lanes})")
             return
+        swap = node.op is OPERATIONS["mat_mult_weight"]
+        space = transposed(weight.shape) if swap else flat(weight.shape)
+        table = self._buffer(weight, space)
         finite = self._finite(table, f"{rows} * {lanes}")
         arguments = [
             source.name(self._buffer(node, flat(node.shape))),
