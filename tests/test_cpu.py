@@ -159,16 +159,8 @@ def test_event_driven_convolution(monkeypatch, shape, filters, options):
     assert convolution.conv(x * 0, weight, **options)[:, 0].isnan().any()
 
 
-@pytest.mark.parametrize(
-    ("operation", "options"),
-    [
-        ("max", {}),
-        ("max", {"stride": 1, "padding": 1}),
-        ("min", {"dilation": 2}),
-        ("mean", {"stride": (1, 2), "padding": 1}),
-        ("sum", {}),
-    ],
-)
+@pytest.mark.parametrize("operation", ["max", "min", "mean", "sum"])
+@pytest.mark.parametrize("options", [{}, {"stride": 1, "padding": 1}, {"dilation": 2}])
 def test_pooling_in_a_kernel_breaks_ties_as_pytorch_does(operation, options):
     x = spikes(3, 5, 11, 6, 9)
     x[0, 0, 0, 0, 0] = torch.nan
