@@ -99,9 +99,9 @@ def networks(draw):
 
 def engine_for(net):
     """A convolution or a narrow pooling may have come to lie on a cycle, which is stepped."""
-    return (
-        "auto" if any(isinstance(part, sp.Conv | sp.Pool) for part in net.children()) else "fused"
-    )
+    convolves = any(isinstance(part, sp.Conv) for part in net.children())
+    pooled = [part.pre_assembly for part in net.children() if isinstance(part, sp.Pool)]
+    return "auto" if convolves or any(group.shape[0] < 8 for group in pooled) else "fused"
 
 
 @given(networks(), st.integers(1, 12), st.integers(1, 4), st.booleans(), st.booleans())
