@@ -1,0 +1,31 @@
+"""The public names of the installed package, with the parameters of those that can be called."""
+
+import inspect
+
+import spiking as sp
+
+
+def parameters(function):
+    """[name, kind, default] for each; the default is null if there is none."""
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return [[x.name, x.kind.name, None if x.default is x.empty else repr(x.default)] for x in found]
+
+
+def surface(holder=sp, prefix=""):
+    found = {}
+    for name in holder.__all__:
+        value = getattr(holder, name)
+        found[prefix + name] = parameters(value) if inspect.isroutine(value) else None
+        if inspect.ismodule(value):
+            found |= surface(value, f"{name}.")
+        elif inspect.isclass(value) and value.__module__.startswith("spiking"):
+            found[prefix + name] = parameters(value)
+            ours = [base for base in value.__mro__ if base.__module__.startswith("spiking")]
+            for member in sorted({x for base in ours for x in vars(base) if not x.startswith("_")}):
+                method = getattr(value, member)
+                is_method = inspect.isroutine(method)
+                found[f"{prefix}{name}.{member}"] = parameters(method) if is_method else None
+    return found
