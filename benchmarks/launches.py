@@ -43,7 +43,7 @@ def digit(engine: str) -> Callable[[], object]:
 
 
 if __name__ == "__main__":
-    targets.TARGETS["meta"] = targets.TRITON
+    targets.TARGETS["meta"] = targets.CUDA
     print("| Launches in a run | Fused | Reference |\n|---|--:|--:|")
     for name in ("long", "recurrent", "stdp"):
         engines = ("fused", "reference")

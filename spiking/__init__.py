@@ -7,7 +7,7 @@ from spiking.analysis import plot
 from spiking.analysis.activity import Activity, activity
 from spiking.analysis.tables import summary
 from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
-from spiking.backend.cpu.workspace import empty_cache
+from spiking.backend.cpu.launch.workspace import empty_cache
 from spiking.backend.time import to_steps
 from spiking.io import events
 from spiking.io.files import FileError, load, load_state, save

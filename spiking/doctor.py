@@ -18,7 +18,7 @@ _TOLERANCE = 1e-8
 def report() -> bool:
     """Print it all, and return whether every check passed."""
     print(f"spiking {sp.__version__}, Python {platform.python_version()}, {platform.platform()}")
-    print(", ".join(map(_version, ("torch", "numpy", "numba", "triton"))))
+    print(", ".join(map(_version, ("torch", "numpy", "llvmlite", "triton"))))
     print(f"Threads: {torch.get_num_threads()}")
     print(f"Kernel cache: {cache_folder()}")
     devices = {"cpu": platform.machine()}

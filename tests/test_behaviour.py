@@ -11,6 +11,7 @@ import torch
 from helpers import agree, cells, classifier, close, column, everything, spikes
 
 import spiking as sp
+from spiking.backend.cpu.launch.threads import thread_count
 
 
 @pytest.fixture(params=[False, True], ids=["forward", "recurrent"])
@@ -184,7 +185,7 @@ def test_the_number_of_threads_is_obeyed_and_left_as_set():
         for threads in (1, 3):
             torch.set_num_threads(threads)
             close(everything(net, x), expected)
-            assert sp.backend.cpu.threads.thread_count(10**9) == torch.get_num_threads() == threads
+            assert thread_count(10**9) == torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)
 

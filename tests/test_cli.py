@@ -10,7 +10,7 @@ import torch
 
 import spiking as sp
 from spiking import cli
-from spiking.backend.cpu import kernel
+from spiking.backend.cpu.launch import kernel
 from spiking.demo import digits
 
 
@@ -59,7 +59,7 @@ def test_the_doctor_tells_right_kernels_from_wrong(capsys, monkeypatch):
     assert cli.main(["doctor"]) == 0
     text = capsys.readouterr().out
     assert text.count("agrees with the reference") >= 3
-    assert all(word in text for word in ("torch", "numba", "Threads", "Kernel cache"))
+    assert all(word in text for word in ("torch", "llvmlite", "Threads", "Kernel cache"))
     monkeypatch.setattr(kernel, "launch", lambda *arguments: None)
     assert cli.main(["doctor"]) == 1
     assert "FAILED" in capsys.readouterr().out

@@ -1,8 +1,5 @@
-"""The CPU engine's own machinery: products, threads, memory and the kernel cache."""
+"""The CPU engine's own machinery: products, threads and memory."""
 
-import os
-import subprocess
-import sys
 from unittest.mock import Mock
 
 import pytest
@@ -12,8 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spiking as sp
-from spiking.backend.cpu import compiler, convolution, copies, kernel, products, threads, workspace
-from spiking.backend.operations import OPERATIONS
+from spiking.backend.cache import cache_folder
+from spiking.backend.cpu.compiler import loading
+from spiking.backend.cpu.launch import convolution, copies, kernel, products, threads, workspace
+from spiking.backend.graph.operations import OPERATIONS
 
 SIZES = st.sampled_from([1, 2, 15, 16, 17, 63, 64, 65, 130, 300, 1100])
 DENSITIES = st.sampled_from([0, 0.02, 0.3, 1])
@@ -67,19 +66,21 @@ def test_a_wide_recurrent_network():
 
 def test_new_sizes_and_values_need_no_new_kernel():
     classifier("fused")(spikes(5, 2, 6)).sum().backward()
-    known = len(compiler._compiled)
+    known = len(loading._loaded)
     model = sp.LIF(3.0, threshold=0.4, v_rest=0.1, v_reset=-1, surrogate=sp.STBP(0.2))
     layers = [x for n in (30, 31, 32) for x in (torch.nn.Linear(n, n + 1, bias=False), model)]
     net = sp.Sequential(sp.Input(30), *layers[:-1], sp.LI(2.0), readout="mean", dt=0.5)
     net.double()(spikes(9, 7, 30)).sum().backward()
-    assert len(compiler._compiled) == known
+    assert len(loading._loaded) == known
 
 
 def test_no_text_of_a_users_reaches_a_kernel():
     net = cells(sp.LI())
     setattr(net, "x'); raise SystemExit #\n", sp.NeuronGroup(2, sp.IF()))
     net(spikes(2, 2, 1))
-    assert not any("SystemExit" in source or "cells" in source for source in compiler._compiled)
+    sources = [file.read_text() for file in cache_folder().glob("kernel_*.py")]
+    assert sources
+    assert not any("SystemExit" in source or "cells" in source for source in sources)
 
 
 def test_kernels_leave_subnormal_numbers_to_pytorch():
@@ -96,36 +97,6 @@ def test_memory_is_reused_only_after_its_last_tensor_has_died():
     assert other.data_ptr() != address
     del view
     assert workspace.empty([10**6], torch.float32).data_ptr() == address
-
-
-PROGRAM = """
-import torch, spiking as sp
-from spiking.backend.cpu import compiler
-assert sp.Sequential(sp.Input(1), sp.IF(), readout="sum")(torch.ones(3, 1, 1)) == 3
-print(sum(kernel.cache_hits for kernel in compiler._compiled.values()))
-"""
-
-
-def cache_hits(folder, processes=1):
-    environment = {**os.environ, "SPIKING_CACHE": str(folder)}
-    command = [sys.executable, "-c", PROGRAM]
-    running = [
-        subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(processes)
-    ]
-    return [int(process.communicate()[0]) for process in running]
-
-
-def test_the_cache_serves_other_processes_and_survives_damage(tmp_path):
-    assert len(cache_hits(tmp_path, processes=2)) == 2
-    assert cache_hits(tmp_path) == [1]
-    for file in tmp_path.rglob("*.nb?"):
-        file.write_bytes(file.read_bytes()[:100])
-    assert cache_hits(tmp_path) == [0]
-
-
-def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):
-    (tmp_path / "file").touch()
-    assert cache_hits(tmp_path / "file" / "cache") == [0]
 
 
 def _same_as_pytorch(fast, plain, *tensors, **options):

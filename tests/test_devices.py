@@ -111,7 +111,7 @@ def test_everything_runs_on_meta_and_fake_cuda_tensors(link, rule):
 
 
 def test_stdp_makes_no_matrix_in_any_step(monkeypatch):
-    monkeypatch.setitem(targets.TARGETS, "meta", targets.TRITON)
+    monkeypatch.setitem(targets.TARGETS, "meta", targets.CUDA)
     net, matrices = sp.DiehlCook(50, 40, engine="fused").to("meta"), []
     for steps in (2, 9):
         with Watch() as watch:

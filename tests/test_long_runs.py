@@ -10,7 +10,7 @@ import torch
 from helpers import classifier, close, everything, spikes
 
 import spiking as sp
-from spiking.backend.cpu import compiler
+from spiking.backend.cpu.compiler import loading
 
 
 @pytest.mark.parametrize("engine", ["reference", "auto"])
@@ -76,9 +76,9 @@ def test_threads_run_separate_networks():
 
 
 def test_a_long_compilation_says_so_once(monkeypatch, caplog):
-    monkeypatch.setattr(compiler, "_patience", 0.05)
+    monkeypatch.setattr(loading, "_patience", 0.05)
     for _ in range(2):
-        with compiler._announced():
+        with loading._announced():
             time.sleep(0.3)
     assert caplog.text.count("compiling") == 1
 
@@ -87,6 +87,6 @@ def test_identical_layers_share_their_kernels():
     def kernels(depth):
         layers = [x for _ in range(depth) for x in (torch.nn.Linear(4, 4), sp.LIF())]
         sp.Sequential(sp.Input(4), *layers).double()(spikes(3, 2, 4)).sum().backward()
-        return len(compiler._compiled)
+        return len(loading._loaded)
 
     assert kernels(2) == kernels(30)

@@ -132,7 +132,7 @@ def test_inputs_are_taken_as_they_come(engine):
 def test_a_long_run_in_chunks_equals_one_piece(engine, monkeypatch):
     net, x = classifier(engine, delay=4, recurrent=True), spikes(23, 2, 6)
     whole = net.run(x, record="hidden.v")
-    monkeypatch.setattr("spiking.backend.chunks._CHUNK", 50)
+    monkeypatch.setattr("spiking.backend.run.chunks._CHUNK", 50)
     with torch.no_grad():
         pieces = net.run(x, record="hidden.v")
     close(pieces.output, whole.output)

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from helpers import cells, close, gradients
 
 import spiking as sp
-from spiking.backend.graph import Form, ordered
-from spiking.backend.operations import OPERATIONS
+from spiking.backend.graph.nodes import Form, ordered
+from spiking.backend.graph.operations import OPERATIONS
 
 SMOOTH = {
     "arithmetic": lambda x: (2 - x) * x / (3 + x * x) + -x,

@@ -9,8 +9,13 @@ from pathlib import Path
 import spiking as sp
 
 ROOT = Path(sp.__file__).parent
+#: Each may import only from itself and from those above it.
 LAYERS = [
-    "backend",
+    *(f"backend.{name}" for name in ("errors", "shapes", "tensors", "cache", "graph", "describe")),
+    *(f"backend.{name}" for name in ("time", "__init__", "schedule", "run")),
+    *(f"backend.cpu.{name}" for name in ("__init__", "compiler", "library", "write", "launch")),
+    *(f"backend.cuda.{name}" for name in ("__init__", "compiler", "library", "write", "launch")),
+    "backend.targets",
     "parameters",
     "network",
     "learning",
@@ -25,22 +30,42 @@ LAYERS = [
 ]
 
 
-def test_imports_go_one_way():
+def _sources():
     for path in ROOT.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else []
-            names += [each.name for each in node.names] if isinstance(node, ast.Import) else []
-            for package, layer, *_ in ([*name.split("."), "__init__"] for name in names):
-                assert package != "spiking" or LAYERS.index(layer) <= own, f"{path} imports {layer}"
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        yield name, ast.parse(path.read_text(encoding="utf-8"))
 
 
-def test_importing_loads_neither_numba_nor_any_extra():
+def _imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{each.name}" for each in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+
+
+def _layer(name):
+    """A name that is no module is one that a package's `__init__` offers."""
+    names = name, ".".join([*name.split(".")[:-1], "__init__"])
+    return next(k for x in names for k, y in enumerate(LAYERS) if f"{x}.".startswith(f"{y}."))
+
+
+def test_imports_go_one_way():
+    for own, tree in _sources():
+        for package, _, name in (each.partition(".") for each in _imports(tree)):
+            assert package != "spiking" or _layer(name) <= _layer(own), f"{own} imports {name}"
+
+
+def test_what_is_compiled_into_kernels_imports_no_torch():
+    for own, tree in _sources():
+        if own.startswith(("backend.cpu.compiler", "backend.cpu.library", "backend.cuda.library")):
+            assert "torch" not in {name.partition(".")[0] for name in _imports(tree)}, own
+
+
+def test_importing_loads_no_compiler_and_no_extra():
     program = "import sys, spiking; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert not {"numba", "llvmlite", "triton", "torchvision", "matplotlib", "nir", "tonic"} & {
-        *loaded
-    }
+    assert not {"llvmlite", "triton", "torchvision", "matplotlib", "nir", "tonic"} & {*loaded}
 
 
 def test_every_public_name_is_documented():

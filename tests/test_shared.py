@@ -57,7 +57,7 @@ def test_annarchy(case, engine):
 
 @pytest.mark.parametrize("case", [c for c in CASES if "input" in c], ids=lambda case: case["name"])
 def test_gradcheck(case, monkeypatch):
-    monkeypatch.setattr("spiking.backend.nonlinear._BLOCK", 200)
+    monkeypatch.setattr("spiking.backend.graph.nonlinear._BLOCK", 200)
     net = network(case, "fused")
     names = [name for name, _ in net.named_parameters()]
     x = (torch.rand(2, 1, *net.pre.shape, dtype=torch.float64) + 0.1).requires_grad_()
@@ -72,7 +72,7 @@ def test_gradcheck(case, monkeypatch):
     "case", [c for c in CASES if "padding" in c], ids=lambda case: case["name"]
 )
 def test_blocks_of_terms_equal_the_convolution(case, monkeypatch):
-    monkeypatch.setattr("spiking.backend.nonlinear._BLOCK", 20)
+    monkeypatch.setattr("spiking.backend.graph.nonlinear._BLOCK", 20)
     net = network({**case, "psp": "w*pre.r", "operation": "mean"}, "fused")
     x = torch.randn(1, 2, *net.pre.shape)
     expected = net(x)

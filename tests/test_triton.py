@@ -15,7 +15,7 @@ from test_random_graphs import engine_for, networks, plastic_networks
 
 import spiking as sp
 from spiking.backend import targets
-from spiking.backend.cuda import compiler, kernel
+from spiking.backend.cuda import compiler
 
 pytest.importorskip("triton")
 pytestmark = [
@@ -26,7 +26,7 @@ pytestmark = [
 
 @pytest.fixture(autouse=True)
 def _interpreted(monkeypatch):
-    monkeypatch.setitem(targets.TARGETS, "cpu", targets.TRITON._replace(checked=False))
+    monkeypatch.setitem(targets.TARGETS, "cpu", targets.CUDA._replace(checked=False))
 
 
 class Laplace(sp.Surrogate):
@@ -119,7 +119,7 @@ def test_state_is_float32_under_half_precision():
 
 @pytest.mark.parametrize("fault", ["wrong", "broken"])
 def test_a_kernel_that_fails_its_trial_is_not_used(fault, monkeypatch):
-    monkeypatch.setitem(targets.TARGETS, "cpu", targets.TRITON)
+    monkeypatch.setitem(targets.TARGETS, "cpu", targets.CUDA)
     net, x = cells(sp.LIF(), 4), torch.rand(6, 3, 4).double().requires_grad_()
     with warnings.catch_warnings(action="error", category=UserWarning):
         expected = agree(net, x)["output "]
@@ -139,7 +139,7 @@ def test_a_kernel_that_fails_its_trial_is_not_used(fault, monkeypatch):
 
 
 def test_without_triton_every_network_runs(monkeypatch):
-    monkeypatch.setitem(targets.TARGETS, "cpu", targets.TRITON)
+    monkeypatch.setitem(targets.TARGETS, "cpu", targets.CUDA)
     monkeypatch.setattr(targets.importlib.util, "find_spec", lambda name: None)
     net = classifier(recurrent=True)
     agree(net, spikes(5, 2, 6), engine="auto")
@@ -168,7 +168,7 @@ for k, (text, pointers) in enumerate(json.load(sys.stdin)):
 def test_kernels_compile_for_sm_80_and_sm_90(monkeypatch, tmp_path):
     texts = {}
     monkeypatch.setattr(
-        kernel.compiler, "launch", lambda text, _, tensors, __: texts.update({text: len(tensors)})
+        compiler, "launch", lambda text, _, tensors, __: texts.update({text: len(tensors)})
     )
 
     def both_ways(net, x, **options):

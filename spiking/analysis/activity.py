@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from spiking.analysis.tables import table
-from spiking.backend.reference import Span
+from spiking.backend.run.reference import Span
 from spiking.backend.time import to_steps
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.lateral import LateralInhibition

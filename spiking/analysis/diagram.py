@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spiking.backend.cycles import components
-from spiking.backend.explain import manners
+from spiking.backend.run.explain import manners
+from spiking.backend.schedule.cycles import components
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Group
 from spiking.network.network import Network

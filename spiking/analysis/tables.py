@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from spiking.backend.explain import manners
+from spiking.backend.run.explain import manners
 from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection
 from spiking.network.groups import Group

@@ -5,7 +5,7 @@ from typing import Any, overload
 import numpy as np
 from torch import Tensor
 
-from spiking.backend.symbol import Symbol
+from spiking.backend.describe.symbol import Symbol
 
 
 @overload

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from spiking.backend.graph.windows import per_axis
 from spiking.backend.time import to_steps
-from spiking.backend.windows import per_axis
 from spiking.io.extras import optional
 from spiking.io.nir_common import Edges, bypassed, step_share
 from spiking.io.recipes import plain_class

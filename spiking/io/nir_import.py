@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import nn
 
+from spiking.backend.graph.windows import conv_shape, pool_shape
 from spiking.backend.shapes import BATCH, sample_shape
 from spiking.backend.time import to_steps
-from spiking.backend.windows import conv_shape, pool_shape
 from spiking.io.extras import optional
 from spiking.io.files import FileError, PathLike
 from spiking.io.nir_common import Edges, bypassed, step_share

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from torch import nn
 
 from spiking.backend import Backend, GraphError, Symbol
+from spiking.backend.graph.windows import PerAxis, conv_shape, per_axis, pool_shape, space_of
 from spiking.backend.shapes import Shape
-from spiking.backend.windows import PerAxis, conv_shape, per_axis, pool_shape, space_of
 from spiking.layers.weights import as_bias, as_parameter, default_weight
 from spiking.network.checks import require_count
 from spiking.network.connection import Connection

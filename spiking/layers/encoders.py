@@ -7,8 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from spiking.backend.cpu import workspace
-from spiking.backend.program import Feed
+from spiking.backend.cpu.launch import workspace
+from spiking.backend.run.program import Feed
 from spiking.backend.tensors import has_values
 from spiking.backend.time import to_steps
 from spiking.network.checks import require_duration, require_non_negative, require_rate

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from spiking.backend import Backend, GraphError, Symbol
-from spiking.backend.builder import call_module
+from spiking.backend.describe.builder import call_module
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 

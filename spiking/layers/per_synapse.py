@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from spiking.backend import BATCH, Backend, Symbol
-from spiking.backend.edges import shift_index
-from spiking.backend.operations import INDEX
-from spiking.backend.symbol import leaf
+from spiking.backend.describe.symbol import leaf
+from spiking.backend.graph.edges import shift_index
+from spiking.backend.graph.operations import INDEX
 from spiking.backend.tensors import Derived, has_values
 from spiking.backend.time import to_steps
 from spiking.layers.weights import as_parameter, as_values

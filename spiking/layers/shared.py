@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from spiking.backend import BATCH, Backend, GraphError, Symbol
-from spiking.backend.nonlinear import Windows
+from spiking.backend.describe.symbol import number
+from spiking.backend.graph.nonlinear import Windows
+from spiking.backend.graph.windows import POOLINGS
 from spiking.backend.shapes import sample_shape
-from spiking.backend.symbol import number
 from spiking.backend.tensors import version_of
-from spiking.backend.windows import POOLINGS
 from spiking.layers.convolution import naming_both_ends
 from spiking.layers.geometry import Geometry, Sizes, kernel_geometry, pooling_extent
 from spiking.layers.per_synapse import PerSynapse

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiking.backend.program import Feed
-from spiking.backend.reference import Span
+from spiking.backend.run.program import Feed
+from spiking.backend.run.reference import Span
 from spiking.backend.time import to_steps
 from spiking.network.checks import require_non_negative, require_rate
 from spiking.network.groups import Source

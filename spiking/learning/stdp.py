@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend import BATCH, Backend, Symbol
-from spiking.backend.symbol import number
+from spiking.backend.describe.symbol import number
 from spiking.backend.time import to_steps
 from spiking.learning.synapses import Synapses
 from spiking.network.checks import require_choice, require_duration, require_plain_number

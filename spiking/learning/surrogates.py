@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from spiking.backend import Symbol
-from spiking.backend.operations import heaviside
-from spiking.backend.tracing import trace_spike
+from spiking.backend.describe.tracing import trace_spike
+from spiking.backend.graph.operations import heaviside
 from spiking.network.checks import require_non_negative, require_positive
 from spiking.network.immutable import Immutable
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from spiking.backend.errors import suggest
-from spiking.backend.graph import Carry
-from spiking.backend.program import Feed
-from spiking.backend.reference import Span
+from spiking.backend.graph.nodes import Carry
+from spiking.backend.run.program import Feed
+from spiking.backend.run.reference import Span
 from spiking.backend.shapes import concrete, per_sample
 from spiking.backend.tensors import has_values
 from spiking.backend.time import to_steps

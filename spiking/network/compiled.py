@@ -6,9 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from spiking.backend.describe.lowering import lower
 from spiking.backend.errors import GraphError, suggest
-from spiking.backend.lowering import lower
-from spiking.backend.program import Program
+from spiking.backend.run.program import Program
+from spiking.backend.targets import target_for
 from spiking.network.assembly import Assembly, Component, Output, name_parts, walk
 from spiking.network.groups import Input, Source
 from spiking.network.neuron_group import NeuronGroup
@@ -104,5 +105,6 @@ class Compiled:
             wanted = [output._wanted() for output in self.outputs.values()]
             names = [*record, *(name for name, every_step in wanted if every_step)]
             with _building():
-                self._programs[key] = Program(graph, names, engine, dtype, device)
+                target = "" if engine == "reference" else target_for(device)
+                self._programs[key] = Program(graph, names, engine, dtype, target)
         return self._programs[key]

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from spiking.backend import BATCH, Backend
-from spiking.backend.program import Feed
-from spiking.backend.reference import Span
+from spiking.backend.run.program import Feed
+from spiking.backend.run.reference import Span
 from spiking.backend.shapes import Shape, as_shape, sample_shape
 from spiking.backend.tensors import has_values
 from spiking.network.assembly import Assembly

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.backend.explain import explain
-from spiking.backend.program import ENGINES, Program
-from spiking.backend.reference import Span
+from spiking.backend.run.explain import explain
+from spiking.backend.run.program import ENGINES, Program
+from spiking.backend.run.reference import Span
 from spiking.backend.shapes import per_sample
 from spiking.network import arguments
 from spiking.network.assembly import Assembly

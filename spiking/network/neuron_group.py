@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from spiking.backend import Backend, GraphError, Symbol
-from spiking.backend.description import UPDATED
+from spiking.backend.describe.description import UPDATED
+from spiking.backend.describe.symbol import lift
 from spiking.backend.errors import suggest
 from spiking.backend.shapes import fits
-from spiking.backend.symbol import lift
 from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
 from spiking.network.model import Learnable, NeuronModel

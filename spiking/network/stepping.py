@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from spiking.backend import BATCH, Symbol
-from spiking.backend.builder import call
+from spiking.backend.describe.builder import call
+from spiking.backend.describe.symbol import number
+from spiking.backend.describe.tracing import trace
 from spiking.backend.errors import TraceError
-from spiking.backend.operations import NUMBER
+from spiking.backend.graph.operations import NUMBER
 from spiking.backend.shapes import concrete
-from spiking.backend.symbol import number
 from spiking.backend.tensors import has_values
-from spiking.backend.tracing import trace
 from spiking.network.model import NeuronModel, Neurons
 
 

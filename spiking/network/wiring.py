@@ -9,10 +9,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from spiking.backend import Backend, GraphError
-from spiking.backend.cycles import components
-from spiking.backend.description import Description
+from spiking.backend.describe.description import Description
+from spiking.backend.describe.symbol import number, owned_by
+from spiking.backend.schedule.cycles import components
 from spiking.backend.shapes import fits
-from spiking.backend.symbol import number, owned_by
 from spiking.network.assembly import Component, Output
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Group

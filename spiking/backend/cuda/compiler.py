@@ -1,8 +1,6 @@
 """From kernel source to a Triton function, and its launch. Triton caches the machine code."""
 
-import contextlib
 import functools
-import linecache
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.backend.cache import module_of, path_of, write_once
+from spiking.backend.cache import module_of
 from spiking.backend.tensors import has_values
 
 BLOCK = 256
@@ -23,7 +21,7 @@ _MODULE = '''\
 import triton
 import triton.language as tl
 
-from spiking.backend.cuda.functions import *
+from spiking.backend.cuda.library import *
 
 
 {text}
@@ -32,13 +30,7 @@ from spiking.backend.cuda.functions import *
 
 @functools.cache
 def compile_kernel(text: str) -> Any:
-    source = _MODULE.format(text=text)
-    path = path_of("triton", source.encode())
-    with contextlib.suppress(OSError):
-        write_once(path, source)
-    # Triton reads a function's source, which must not depend on a cache that can be written.
-    linecache.cache[str(path)] = (len(source), None, source.splitlines(True), str(path))
-    return module_of(source, path).kernel
+    return module_of("triton", _MODULE.format(text=text)).kernel
 
 
 def launch(text: str, count: int, tensors: Sequence[Tensor], integers: Sequence[int]) -> None:

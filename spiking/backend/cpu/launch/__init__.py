@@ -1,0 +1,1 @@
+"""Binds tensors to the arguments of kernels, and runs these on threads."""

@@ -1,0 +1,70 @@
+"""Lists of synapses, checked and sorted for the kernels. They are kept until they change."""
+
+import math
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from spiking.backend.cpu.launch import workspace
+from spiking.backend.cpu.launch.copies import contiguous
+from spiking.backend.cpu.launch.threads import run_kernel, thread_count
+from spiking.backend.cpu.library.edges import sum_pairs
+from spiking.backend.tensors import version_of
+
+
+class Sorted(NamedTuple):
+    """The arrays that `library.edges` describes."""
+
+    starts: Tensor
+    ends: Tensor
+    ids: Tensor
+
+
+_known: Any = WeakIdKeyDictionary()
+
+
+def checked(index: Tensor, size: int) -> Tensor:
+    """As int32. No index that is out of range may reach a kernel."""
+    if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
+        raise IndexError(f"a synapse refers to a neuron outside the range from 0 to {size - 1}")
+    return index.to(torch.int32, memory_format=torch.contiguous_format, copy=True)
+
+
+def sorted_by(keys: Tensor, size: int, others: Tensor, other_size: int) -> Sorted:
+    """The edges in the order of `keys`, which is one of their ends."""
+    stamp = (size, other_size, version_of(keys), version_of(others))
+    partner, seen, found = _known.get(keys, (None, None, None))
+    if seen != stamp or partner() is not others:
+        rows, ends = checked(keys, size).numpy(), checked(others, other_size).numpy()
+        ids = _order(rows, size).astype(np.int32)
+        starts = np.concatenate([[0], np.bincount(rows, minlength=size).cumsum()]).astype(np.int32)
+        found = Sorted(*map(torch.from_numpy, (starts, ends[ids], ids)))
+        _known[keys] = (weakref.ref(others), stamp, found)
+    return found
+
+
+def _order(rows: np.ndarray, size: int) -> np.ndarray:
+    """A stable order. NumPy sorts keys of 16 bits in linear time."""
+    order = np.argsort(rows.astype(np.uint16), kind="stable")
+    if size > 1 << 16:
+        order = order[np.argsort((rows[order] >> 16).astype(np.uint16), kind="stable")]
+    return order
+
+
+def pairs_sum(post: Tensor, pre: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
+    """`edges.pairs`, summed over the first axis too, without gradients."""
+    pre, post = (x if x.stride(2) == 1 else contiguous(x) for x in (pre, post))
+    (steps, batch, size), count = pre.shape, len(sources)
+    threads = thread_count(steps * batch * count // 16)
+    totals = workspace.empty((threads, count), pre.dtype).zero_()
+    run_kernel(
+        sum_pairs, pre.dtype, threads,
+        steps=steps, batch=batch, share=math.ceil(steps * batch / threads), size=size, count=count,
+        pre=pre, pre_pitch=pre.stride(1), post=post, post_pitch=post.stride(1), totals=totals,
+        **sorted_by(sources, size, targets, post.shape[2])._asdict(),
+    )  # fmt: skip
+    return totals.sum(0)

@@ -1,0 +1,114 @@
+"""What kernels do with lists of synapses.
+
+A list comes sorted by one of its ends: the edges of element k there are those from `starts[k]` to
+`starts[k + 1]`. `ends` has their other ends, and `ids` their places among the weights.
+"""
+
+from spiking.backend.cpu.compiler.arrays import Array, Int32s, Reals
+from spiking.backend.cpu.compiler.kernels import Kernel, tasks
+from spiking.backend.cpu.compiler.translator import routine
+from spiking.backend.cpu.library.events import events_in_block
+from spiking.backend.cpu.library.memory import block_lanes, fill, vector_lanes, zeros
+from spiking.backend.cpu.library.sizes import pieces
+
+
+@routine
+def spread(
+    out: Array, size: int, x: Array, rows: int, slide: int, t: int, weight: Array,
+    starts: Array, ends: Array, ids: Array, known: Array, finite: bool,
+) -> None:  # fmt: skip
+    """One sample's product, in step t. Between steps, x moves on by `slide` elements.
+
+    Only those new ones are searched for events, since `known` keeps the count and then the places
+    of the others. If the weights are not `finite`, every element counts as an event.
+    """
+    fill(out, size, zeros())
+    places, count, kept = known[1:], rows, 0
+    if finite:
+        count = known[0] if t else 0
+        for i in range(rows - slide if t else 0, rows, block_lanes()):
+            for row in events_in_block(x, i, rows):
+                places[count] = row
+                count += 1
+    for e in range(count):
+        row = places[e] if finite else e
+        value = x[row]
+        for k in range(starts[row], starts[row + 1]):
+            out[ends[k]] += weight[ids[k]] * value
+        if row >= slide:
+            places[kept] = row - slide
+            kept += 1
+    known[0] = kept
+
+
+@routine
+def gather(out: Array, x: Array, index: Array, size: int) -> None:
+    for e in range(size):
+        out[e] = x[index[e]]
+
+
+@routine
+def count_edges(x: Array, size: int, starts: Array) -> int:
+    """The edges of a sample's events."""
+    count = 0
+    for i in range(0, size, block_lanes()):
+        for row in events_in_block(x, i, size):
+            count += starts[row + 1] - starts[row]
+    return count
+
+
+@routine
+def add_pairs(
+    total: Array, x: Array, size: int, other: Array,
+    starts: Array, ends: Array, ids: Array, marks: Array | None,
+) -> None:  # fmt: skip
+    """For each edge of an event in x, add the product of its two ends to the total.
+
+    With `marks`, each vector of the total that changes is put on that list.
+    """
+    for i in range(0, size, block_lanes()):
+        for row in events_in_block(x, i, size):
+            for k in range(starts[row], starts[row + 1]):
+                term = x[row] * other[ends[k]]
+                if marks is None:
+                    total[ids[k]] += term
+                elif term != 0:
+                    total[ids[k]] += term
+                    mark(marks, ids[k] // vector_lanes())
+
+
+@routine
+def mark(marks: Array, vector: int) -> None:
+    """`marks` has a count, then in turn a flag for each vector and an entry of their list."""
+    if not marks[2 * vector + 1]:
+        marks[2 * vector + 1] = 1
+        marks[0] += 1
+        marks[2 * marks[0]] = vector
+
+
+def unmark(marks: Array) -> int:
+    """Take a vector off the list."""
+    vector = marks[2 * marks[0]]
+    marks[0] -= 1
+    marks[2 * vector + 1] = 0
+    return vector
+
+
+@Kernel
+def sum_pairs(
+    steps: int, batch: int, share: int, size: int, count: int,
+    pre: Reals, pre_pitch: int, post: Reals, post_pitch: int, totals: Reals,
+    starts: Int32s, ends: Int32s, ids: Int32s,
+) -> None:  # fmt: skip
+    """The products of `add_pairs` over all steps and samples, which lie a *pitch* apart.
+
+    A task takes `share` pairs of a step and a sample, and has its own row of `count` totals.
+    """
+    for task in tasks(pieces(steps * batch, share)):
+        for frame in range(task * share, min(task * share + share, steps * batch)):
+            b, t = frame // steps, frame % steps
+            x, other = (
+                pre[t * pre.stride + b * pre_pitch :],
+                post[t * post.stride + b * post_pitch :],
+            )
+            add_pairs(totals[task * count :], x, size, other, starts, ends, ids, None)

@@ -1,0 +1,40 @@
+"""Work across the lanes of a vector, and with integers that have a bit for each lane."""
+
+from typing import Any
+
+from spiking.backend.cpu.compiler.flow import Loop
+from spiking.backend.cpu.compiler.ir import code
+from spiking.backend.cpu.compiler.values import Integer, Vector, integer, vector
+
+
+def rotate(x: Vector, by: int) -> Vector:
+    """Move each lane `by` places down, in a circle."""
+    return x.shuffle(x, [(lane + by) % x.lanes for lane in range(x.lanes)])
+
+
+def sum_lanes(x: Vector) -> Vector:
+    """Their sum, taken in any order."""
+    name = f"llvm.vector.reduce.fadd.{x.suffix}"
+    return Vector(1, code().call(x.element, name, vector(-0.0, 1), x, flags="reassoc"))
+
+
+def lane_bits(x: Vector) -> Any:
+    """An integer with bit k set where lane k is not zero."""
+    bits = code().compute(f"bitcast {x.test('!=', 0)} to i{x.lanes}")
+    return Integer(
+        "i64", bits if x.lanes == 64 else code().compute(f"zext i{x.lanes} {bits} to i64")
+    )
+
+
+def count_bits(bits: int) -> int:
+    return integer(bits).intrinsic("ctpop")
+
+
+def set_bits(bits: int, first: int = 0) -> Any:
+    """A loop over the positions of the bits that are set, counted from `first`."""
+    return Loop(
+        bits,
+        goes_on=lambda rest: rest != 0,
+        advance=lambda rest: rest & (rest - 1),  # This clears the lowest bit.
+        item=lambda rest: first + rest.intrinsic("cttz", "i1 true"),
+    )

@@ -1,0 +1,19 @@
+"""How the work of a time loop is shared out among threads."""
+
+from dataclasses import replace
+from typing import Any
+
+from spiking.backend.cpu.compiler.kernels import tasks
+from spiking.backend.cpu.compiler.values import smallest
+from spiking.backend.cpu.library.sizes import pieces
+
+
+def shares(batch: int, samples: int, size: int, lanes: int) -> Any:
+    """A loop over tasks of that many samples and lanes, each as the range of both."""
+    across = pieces(size, lanes)
+
+    def ranges(task: int) -> tuple[int, int, int, int]:
+        b, i = task // across * samples, task % across * lanes
+        return b, smallest(b + samples, batch), i, smallest(i + lanes, size)
+
+    return replace(tasks(pieces(batch, samples) * across), item=ranges)

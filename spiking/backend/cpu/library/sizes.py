@@ -1,0 +1,15 @@
+"""The sizes that kernels and the Python that launches them must agree on."""
+
+#: One vector: a cache line, and the widest register of any processor.
+VECTOR_BYTES = 64
+#: A *block* is the stretch of a row that a product sums in registers.
+BLOCK_BYTES = 4 * VECTOR_BYTES
+#: The consecutive steps of a sample whose common events a product sums only once.
+BUNDLE = 5
+#: The samples that a dense product within a time loop works on at once.
+TOGETHER = 8
+
+
+def pieces(size: int, each: int) -> int:
+    """How many pieces of size `each` it takes to cover `size`."""
+    return (size + each - 1) // each

@@ -1,0 +1,89 @@
+"""Work on dense matrices, a tile at a time. A tile is as large as the processor's registers allow.
+
+A tile is a list of rows, each a list of vectors. Comprehensions are unrolled, so it never leaves
+the registers. One that juts out over the last row repeats that row, so that it needs no branch.
+"""
+
+from spiking.backend.cpu.compiler.arrays import Array
+from spiking.backend.cpu.compiler.ir import code
+from spiking.backend.cpu.compiler.translator import routine
+from spiking.backend.cpu.compiler.values import Vector
+from spiking.backend.cpu.library.functions import multiply_add
+from spiking.backend.cpu.library.lanes import sum_lanes
+from spiking.backend.cpu.library.memory import load, prefetch, splat, store, vector_lanes, zeros
+
+Tile = list[list[Vector]]
+
+#: How many rows ahead a table is fetched.
+_AHEAD = 6
+
+
+def _plus_products(tile: Tile, down: list[Vector], across: list[Vector]) -> Tile:
+    """Add the product of `down[j]` and `across[i]` to each `tile[j][i]`."""
+    return [
+        [multiply_add(a, b, total) for b, total in zip(across, row, strict=True)]
+        for a, row in zip(down, tile, strict=True)
+    ]
+
+
+@routine
+def dense_product(out: Array, x: Array, table: Array, samples: int, depth: int, lanes: int) -> None:
+    """out = x·table, where x is [samples, depth] and the table is [depth, lanes]."""
+    (height, width), side = (8, 2) if code().options.avx512 else (4, 1), vector_lanes()
+    for left in range(0, lanes, width * side):
+        # Where each vector of a tile's row starts, and how many elements remain from there.
+        columns = [(i, max(0, lanes - i)) for i in [left + k * side for k in range(width)]]
+        for top in range(0, samples, height):
+            rows = [min(top + k, samples - 1) for k in range(height)]
+            tile = [[zeros()] * width] * height
+            for k in range(depth):
+                for i, _ in columns:
+                    prefetch(table, (k + _AHEAD) * lanes + i, cache=1)
+                weights = [load(table, k * lanes + i, n) for i, n in columns]
+                tile = _plus_products(tile, [splat(x, b * depth + k) for b in rows], weights)
+            for b, row in zip(rows, tile, strict=True):
+                for (i, n), total in zip(columns, row, strict=True):
+                    store(out, b * lanes + i, total, n)
+
+
+@routine
+def dot_products(out: Array, x: Array, table: Array, samples: int, depth: int, lanes: int) -> None:
+    """out = x·tableᵀ, where x is [samples, depth] and the table is [lanes, depth]."""
+    height = 4 if code().options.avx512 else 1
+    whole = samples - samples % height
+    for top in range(0, whole, height):
+        _dot_rows(out[top * lanes :], x[top * depth :], table, height, depth, lanes)
+    if height > 1:
+        for b in range(whole, samples):
+            _dot_rows(out[b * lanes :], x[b * depth :], table, 1, depth, lanes)
+
+
+@routine
+def _dot_rows(out: Array, x: Array, table: Array, height: int, depth: int, lanes: int) -> None:
+    """`dot_products` for a constant number of samples."""
+    width = 4
+    for left in range(0, lanes, width):
+        columns = [min(left + k, lanes - 1) for k in range(width)]
+        tile = [[zeros()] * width] * height
+        for k in range(0, depth, vector_lanes()):
+            weights = [load(table, i * depth + k, depth - k) for i in columns]
+            inputs = [load(x, b * depth + k, depth - k) for b in range(height)]
+            tile = _plus_products(tile, inputs, weights)
+        for b, row in enumerate(tile):
+            for i, total in zip(columns, row, strict=True):
+                out[b * lanes + i] = sum_lanes(total)
+
+
+def transpose_square(
+    target: Array, target_stride: int, source: Array, source_stride: int, rows: int, columns: int
+) -> None:
+    """Transpose up to one vector's worth of rows and columns, in registers."""
+    lanes = vector_lanes()
+    square = [load(source, k * source_stride, columns * (rows > k)) for k in range(lanes)]
+    # Each round interleaves the upper half of the rows with the lower, like a riffle shuffle.
+    riffle = [k // 2 + lanes * (k % 2) for k in range(2 * lanes)]
+    for _ in range(lanes.bit_length() - 1):
+        pairs = zip(square[: lanes // 2], square[lanes // 2 :], strict=True)
+        square = [a.shuffle(b, half) for a, b in pairs for half in (riffle[:lanes], riffle[lanes:])]
+    for k, row in enumerate(square):
+        store(target, k * target_stride, row, rows * (columns > k))

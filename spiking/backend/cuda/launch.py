@@ -1,0 +1,161 @@
+"""A part's time loop on CUDA.
+
+An elementwise loop is one launch. Any other goes step by step, with a launch for each sweep, and
+PyTorch's own kernels for products and reductions. Nothing is read back to the host.
+"""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from spiking.backend.cuda import compiler
+from spiking.backend.cuda.write import Array, Generator, Role
+from spiking.backend.graph.nodes import Carry, Form, Node, Trait
+from spiking.backend.graph.operations import OPERATIONS
+from spiking.backend.run.reference import Carried, Span, Values, evaluate
+from spiking.backend.schedule.part import Part
+from spiking.backend.schedule.sweeps import StepPlan, Sweep
+from spiking.backend.shapes import Shape, concrete
+from spiking.backend.tensors import without_autocast
+
+
+class TimeLoop:
+    """The launches of a part, for one dtype. Gradients are the job of `run.fused`."""
+
+    def __init__(self, part: Part, dtype: torch.dtype) -> None:
+        self.part, self.plan = part, StepPlan(part)
+        self.sources = {
+            sweep: Generator(self.plan, sweep)
+            for sweep in self.plan.sweeps
+            if not sweep.is_routine and any(n.op.form is not Form.REDUCTION for n in sweep.nodes)
+        }
+        self.numbers: dict[Sweep, Tensor] = {}
+
+    def __call__(
+        self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
+    ) -> tuple[Values, Carried]:
+        """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
+        with torch.no_grad(), without_autocast(span.device):
+            return _Run(self, values, carried, span).finish()
+
+
+class _Run:
+    """The tensors of one call."""
+
+    def __init__(
+        self,
+        kernel: TimeLoop,
+        values: Mapping[Node, Tensor],
+        carried: Mapping[str, Tensor],
+        span: Span,
+    ) -> None:
+        self._kernel, self._values, self._span, part = kernel, values, span, kernel.part
+        self._state = {c.read: self._start(c, carried.get(c.name)) for c in part.carries}
+        self._delays = {carry.read: carry.delay for carry in part.carries}
+        self._outputs = {node: self._empty(node.shape, span.steps) for node in part.outputs}
+        self._now: Values = {}
+        self._bound: dict[Array, Tensor] = {}
+
+    def _empty(self, shape: Shape, *leading: int) -> Tensor:
+        sizes = (*leading, *concrete(shape, self._span.batch))
+        return torch.empty(sizes, dtype=self._span.dtype, device=self._span.device)
+
+    def _start(self, carry: Carry, start: Tensor | None) -> Tensor:
+        """A copy to change."""
+        state = self._empty(carry.read.shape, *[carry.delay] * (carry.delay > 1))
+        if start is None:
+            return state.zero_()
+        return state.copy_(self._kernel.part.into_ring(carry, start, self._span.steps))
+
+    def finish(self) -> tuple[Values, Carried]:
+        part, plan, steps = self._kernel.part, self._kernel.plan, self._span.steps
+        times = range(steps)[:: -1 if part.backwards else 1]
+        if plan.elementwise:
+            self._launch(plan.sweeps[0], times[0], steps)
+        else:
+            for t in times:
+                self._step(t)
+        finals = {c.name: part.out_of_ring(c, self._state[c.read], steps) for c in part.carries}
+        return self._outputs, finals
+
+    def _step(self, t: int) -> None:
+        plan = self._kernel.plan
+        for sweep in plan.sweeps:
+            for node in sweep.nodes:
+                if sweep.is_routine or node.op.has(Trait.LISTED):
+                    self._now[node] = self._call(node, t).contiguous()
+            if launched := sweep in self._kernel.sources:
+                self._launch(sweep, t, 1)
+            for node in (each for each in sweep.nodes if each.op.form is Form.REDUCTION):
+                terms = (
+                    self._tensor(Array(Role.TERMS, node, node.inputs[0].shape))
+                    if launched
+                    else None
+                )
+                self._now[node] = (
+                    self._call(node, t) if terms is None else evaluate(node, [terms], self._span)
+                ).contiguous()
+        for node in plan.sliding.keys() & self._outputs.keys():
+            self._outputs[node][t] = self._value(node, t)
+        for carry in {*plan.sliding.values()}:
+            self._state[carry.read] = self._now[carry.write]
+
+    def _call(self, node: Node, t: int) -> Tensor:
+        return evaluate(node, [self._value(x, t) for x in node.inputs], self._span)
+
+    def _value(self, node: Node, t: int) -> Tensor:
+        """This step's tensor of a value that is in memory."""
+        origin, shape = self._kernel.plan.source(node), concrete(node.shape, self._span.batch)
+        if origin in self._state:
+            state, delay = self._state[origin], self._delays[origin]
+            return (state[t % delay] if delay > 1 else state).view(shape)
+        if origin in self._now:
+            return self._now[origin].view(shape)
+        return self._given(origin)[t].reshape(shape) if origin.varying else self._given(origin)
+
+    def _given(self, node: Node) -> Tensor:
+        value = self._values[node] if node in self._values else evaluate(node, (), self._span)
+        steps = (self._span.steps,) * node.varying
+        return value.expand(*steps, *concrete(node.shape, self._span.batch)) if steps else value
+
+    def _tensor(self, array: Array) -> Tensor:
+        """It is contiguous, except that a sequence may repeat one step."""
+        role, source, shape = array
+        if isinstance(source, Carry):
+            return self._state[source.read]
+        if role is Role.OUTPUT:
+            return self._outputs[source]
+        if role is Role.STEP:
+            if source not in self._state and source not in self._now:
+                self._now[source] = self._empty(source.shape)
+            return self._state[source] if source in self._state else self._now[source]
+        if array not in self._bound:
+            self._bound[array] = self._empty(shape) if role is Role.TERMS else self._packed(array)
+        return self._bound[array]
+
+    def _packed(self, array: Array) -> Tensor:
+        assert isinstance(array.of, Node)
+        x = self._given(array.of).resolve_neg()
+        if array.role is Role.STATIC:
+            return x.expand(concrete(array.shape, self._span.batch)).contiguous()
+        return x[0].contiguous().expand_as(x) if x.stride(0) == 0 else x.contiguous()
+
+    def _launch(self, sweep: Sweep, start: int, steps: int) -> None:
+        source, span, numbers = self._kernel.sources[sweep], self._span, self._kernel.numbers
+        if sweep not in numbers:
+            values = [node.options["value"] for node in source.numbers] or [0]
+            numbers[sweep] = torch.tensor(values, dtype=span.dtype).to(span.device)
+        tensors = [self._tensor(array) for array in source.arrays]
+        strides = [x.stride(0) if x.ndim else 0 for x in tensors]
+        count = sweep.space.size * (span.batch if sweep.space.per_sample else 1)
+        integers = [start, steps, span.batch, count, *strides, *source.sizes]
+        compiler.launch(source.text, count, [numbers[sweep], *tensors], integers)
+
+
+def outer_sum(a: Tensor, x: Tensor, *ends: Tensor) -> Tensor:
+    """The products of pairs of neurons over all steps: of all pairs, or of those in a list."""
+    if not ends:
+        return a.flatten(0, 1).T @ x.flatten(0, 1)
+    pairs = OPERATIONS["edge_pairs"].torch
+    return sum((pairs(*step, *ends) for step in zip(a, x, strict=True)), a.new_zeros(()))

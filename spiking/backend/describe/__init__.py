@@ -1,0 +1,1 @@
+"""Describing: the parts of a network add variables and operations, which become a graph."""

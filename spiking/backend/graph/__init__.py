@@ -1,0 +1,1 @@
+"""The graph of one time step: its nodes, and the table of the operations that they apply."""

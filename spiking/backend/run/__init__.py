@@ -1,0 +1,1 @@
+"""Running: a scheduled graph over chunks of time, on any device, with gradients."""

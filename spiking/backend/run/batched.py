@@ -1,0 +1,40 @@
+"""Running what is on no cycle: one call for all steps."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from spiking.backend.graph.nodes import Form, Node, Operation
+from spiking.backend.run.reference import Carried, Span, Values, evaluate
+from spiking.backend.schedule.part import Part
+
+#: Faster functions that stand in for the PyTorch forms of some operations.
+Shortcuts = Mapping[Operation, Callable[..., Tensor]]
+
+
+@dataclass(frozen=True)
+class Batched:
+    """Runs each node of a part once, on all steps."""
+
+    part: Part
+    shortcuts: Shortcuts
+
+    def run(self, values: Values, carried: Carried, span: Span) -> None:
+        """Add the part's outputs, [steps, ...], to `values`."""
+        for node in self.part.nodes:
+            values[node] = self._evaluate(node, [values[x] for x in node.inputs], span)
+        for node in self.part.nodes:
+            if node not in self.part.outputs:
+                del values[node]
+
+    def _evaluate(self, node: Node, inputs: list[Tensor], span: Span) -> Tensor:
+        if node.op.form is Form.ELEMENTWISE:
+            return evaluate(node, inputs, span)
+        x, *others = inputs
+        shortcut = self.shortcuts.get(node.op)
+        if shortcut and node.op.form is Form.PRODUCT:
+            return evaluate(node, inputs, span, shortcut)
+        folded = [x.flatten(0, 1), *others]
+        result = evaluate(node, folded, span, shortcut)
+        return result.unflatten(0, (span.steps, span.batch))

@@ -1,0 +1,59 @@
+"""How many steps of a run go into one chunk."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from spiking.backend.graph.nodes import Form, Graph, Node
+from spiking.backend.graph.operations import MODULE
+from spiking.backend.run.reference import Span
+from spiking.backend.schedule.scheduler import Mode, Scheduled
+from spiking.backend.shapes import per_sample, sample_size
+
+#: Without gradients, no sequence of a chunk has more elements than this.
+_CHUNK = 1 << 22
+#: No chunk updates more elements of state than this, so that Ctrl-C is heard within about a second.
+_WORK = 1 << 28
+#: The weights that a loop can visit for the cost of one element of state.
+_WEIGHTS_PER_STATE = 16
+
+
+class Chunks:
+    """The limits on a program's chunks. Its `sequences` pass between parts, or are recorded."""
+
+    def __init__(
+        self, graph: Graph, scheduled: Sequence[Scheduled], sequences: Iterable[Node]
+    ) -> None:
+        state = [c.read for x in scheduled for c in x.part.carries if c.name not in graph.tensors]
+        widths = [node.options["width"] for node in state if node.is_window]
+        widths += (sample_size(x.shape) for x in sequences if per_sample(x.shape))
+        self._widest = max(widths, default=1)
+        in_loops = (n for x in scheduled if x.mode is not Mode.BATCHED for n in x.part.nodes)
+        weights = (n.inputs[1] for n in in_loops if n.op.form in (Form.PRODUCT, Form.EDGES))
+        self._work = 1 + sum(sample_size(node.shape) for node in state)
+        self._work += sum(sample_size(node.shape) for node in weights) // _WEIGHTS_PER_STATE
+        nodes = (node for each in scheduled for node in each.part.nodes)
+        self._modules = [node.options["module"] for node in nodes if node.op is MODULE]
+        self._has_effects = bool(graph.effects)
+
+    def longest(self, span: Span, inputs: Iterable[Tensor], recompute: bool) -> int:
+        """A module in training mode sees the whole run, as that may be part of its meaning."""
+        training = [module for module in self._modules if module.training]
+        if recompute:
+            if self._has_effects or any([*module.buffers()] for module in training):
+                raise ValueError(
+                    "recompute=True would call a standalone function, or update batch norm, twice "
+                    "for each step; leave it out, or put batch norm in evaluation mode"
+                )
+            return math.ceil(math.sqrt(span.steps))
+        if training:
+            return span.steps
+        longest = max(1, _WORK // self._work // span.batch)
+        small = max(1, _CHUNK // self._widest // span.batch)
+        if small >= min(longest, span.steps):
+            return longest
+        return (
+            longest if torch.is_grad_enabled() and any(x.requires_grad for x in inputs) else small
+        )

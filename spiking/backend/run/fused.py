@@ -1,0 +1,191 @@
+"""Running a part as a kernel, under autograd."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from spiking.backend.errors import FusionError
+from spiking.backend.graph.nodes import Node, ordered
+from spiking.backend.graph.operations import NUMBER
+from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
+from spiking.backend.run.target import Target, TimeLoop
+from spiking.backend.run.trial import fault_of
+from spiking.backend.schedule.derivatives import Gradient, differentiate
+from spiking.backend.schedule.part import Part
+from spiking.backend.shapes import concrete
+from spiking.backend.tensors import has_values, refuse_second_derivative
+
+
+class _Pair(NamedTuple):
+    """The kernels for one choice of inputs that want gradients.
+
+    Attributes:
+        saved: The forward values that the backward pass reads.
+        derived: The statics that it works out from them.
+    """
+
+    gradient: Gradient
+    forward: TimeLoop
+    backward: TimeLoop
+    saved: list[Node]
+    derived: list[Node]
+
+
+class Fused:
+    """Runs a part as a kernel. Where that cannot be done it steps, or if `strict` refuses.
+
+    Attributes:
+        fault: Why a kernel failed its trial, if one did.
+    """
+
+    def __init__(self, part: Part, target: Target, dtype: torch.dtype, *, strict: bool) -> None:
+        self.part, self._dtype, self._strict = part, dtype, strict
+        self.target, self.fault = target, ""
+        self._tried: set[tuple[bool, ...]] = set()
+        self._outside = [*part.sequences, *(x for x in part.statics if x.op is not NUMBER)]
+        self.inputs = [*self._outside, *(carry.read for carry in part.carries)]
+        self._plain: TimeLoop | None = None
+        self._pairs: dict[tuple[bool, ...], _Pair | None] = {}
+
+    def run(self, values: Values, carried: Carried, span: Span) -> None:
+        """Add the part's outputs, [steps, ...], to `values`, and advance `carried`."""
+        if self.target.checked and not self.fault:
+            self._try(values, carried, span)
+        if not self.fault:
+            self._run(values, carried, span)
+        elif self._strict:
+            raise FusionError(f'{self.fault}; use engine="auto", which steps that part in PyTorch')
+        else:
+            Stepped(self.part).run(values, carried, span)
+
+    def _given(self, values: Values, carried: Carried) -> tuple[list[Tensor], tuple[bool, ...]]:
+        """The tensors of `inputs`, and which of them want gradients."""
+        tensors = [
+            *(values[x] for x in self._outside),
+            *(carried[c.name] for c in self.part.carries),
+        ]
+        return tensors, tuple(x.requires_grad for x in tensors) if torch.is_grad_enabled() else ()
+
+    def _try(self, values: Values, carried: Carried, span: Span) -> None:
+        tensors, wants = self._given(values, carried)
+        if wants in self._tried or not all(map(has_values, tensors)):
+            return
+        if fault := fault_of(self._run, self.part, values, carried, span):
+            self.fault = f"the kernel of {', '.join(self.part.owners)} failed its trial ({fault})"
+            if not self._strict:
+                warnings.warn(f"{self.fault}, so that part is stepped in PyTorch", stacklevel=2)
+        self._tried.add(wants)
+
+    def _run(self, values: Values, carried: Carried, span: Span) -> None:
+        part = self.part
+        tensors, wants = self._given(values, carried) if torch.is_grad_enabled() else ([], ())
+        if not any(wants):
+            self._plain = self._plain or self.target.time_loop(part, self._dtype)
+            outputs, finals = self._plain(values, carried, span)
+            values.update(outputs)
+            carried.update(finals)
+            return
+        if wants not in self._pairs:
+            self._pairs[wants] = self._pair(
+                [x for x, w in zip(self.inputs, wants, strict=True) if w]
+            )
+        if pair := self._pairs[wants]:
+            results = _Loop.apply(self, pair, span, *tensors)
+            values.update(zip(part.outputs, results, strict=False))
+            carried.update(
+                zip((c.name for c in part.carries), results[len(part.outputs) :], strict=True)
+            )
+        else:
+            Stepped(part).run(values, carried, span)
+
+    def _pair(self, wanted: list[Node]) -> _Pair | None:
+        try:
+            gradient = differentiate(self.part, wanted)
+        except FusionError as error:
+            if self._strict:
+                raise FusionError(
+                    f"{', '.join(self.part.owners)} cannot be fused: {error}; run under "
+                    'torch.no_grad(), or use engine="auto"'
+                ) from None
+            return None
+        forward, backward = gradient.forward, gradient.backward
+        known = {*self._outside, *forward.outputs}
+        factors = [x for _, outer in gradient.outers for x in outer.inputs]
+        read = [*backward.sequences, *factors, *(x for x in backward.statics if x.op is not NUMBER)]
+        derived = ordered((x for x in read if not x.varying), stop=known)
+        saved = [x for x in (*read, *(x for node in derived for x in node.inputs)) if x in known]
+        kernels = (
+            self.target.time_loop(forward, self._dtype),
+            self.target.time_loop(backward, self._dtype),
+        )
+        return _Pair(gradient, *kernels, list(dict.fromkeys(saved)), derived)
+
+
+class _Loop(torch.autograd.Function):
+    """From the tensors of `fused.inputs` to the outputs, and then the carries' last values."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, fused: Fused, pair: _Pair, span: Span, *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        part = fused.part
+        values = dict(zip(fused.inputs, tensors, strict=True))
+        outputs, finals = pair.forward(values, {c.name: values[c.read] for c in part.carries}, span)
+        ctx.save_for_backward(*(outputs[x] if x in outputs else values[x] for x in pair.saved))
+        ctx.fused, ctx.pair, ctx.span = fused, pair, span
+        ctx.set_materialize_grads(False)
+        live = {carry.name for carry in pair.backward.part.carries}
+        ctx.mark_non_differentiable(
+            *(outputs[x] for x in part.outputs if x not in pair.gradient.seeds),
+            *(tensor for name, tensor in finals.items() if name not in live),
+        )
+        return (*(outputs[x] for x in part.outputs), *(finals[c.name] for c in part.carries))
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        values = dict(zip(ctx.pair.saved, ctx.saved_tensors, strict=True))
+        for node in ctx.pair.backward.part.spare:
+            values[node] = _to_overwrite(values[node])
+        found = _gradients(ctx.fused, ctx.pair, values, given, ctx.span)
+        wants = zip(ctx.fused.inputs, ctx.needs_input_grad[3:], strict=True)
+        return (None, None, None, *(found.get(x) if wanted else None for x, wanted in wants))
+
+
+def _to_overwrite(saved: Tensor) -> Tensor:
+    """A copy if the graph is retained. Otherwise itself, which autograd then refuses to reuse."""
+    if torch._C._autograd._get_current_graph_task_keep_graph():
+        return saved.clone()
+    torch.autograd.graph.increment_version(saved)
+    return saved
+
+
+def _gradients(
+    fused: Fused, pair: _Pair, values: Values, given: Sequence[Tensor | None], span: Span
+) -> Values:
+    """The gradients of a part's inputs, from those of its outputs and last values."""
+    part, gradient = fused.part, pair.gradient
+    for node in pair.derived:
+        values[node] = evaluate(node, [values[x] for x in node.inputs], span)
+    zero = torch.zeros((), dtype=span.dtype, device=span.device)
+    for node, tensor in zip(part.outputs, given, strict=False):
+        if node in gradient.seeds:
+            values[gradient.seeds[node]] = zero if tensor is None else tensor
+    last = zip(part.carries, given[len(part.outputs) :], strict=True)
+    outputs, first = pair.backward(values, {c.name: x for c, x in last if x is not None}, span)
+    values.update(outputs)
+
+    found = {node: outputs[output] for node, output in gradient.sequences.items()}
+    found.update((carry.read, first[carry.name]) for carry in part.carries if carry.name in first)
+    terms = [(node, first[name]) for node, name in gradient.sums]
+    for node, outer in gradient.outers:
+        sides, ends = outer.inputs[:2], [values[x] for x in outer.inputs[2:]]
+        a, x = (values[x].expand(span.steps, *concrete(x.shape, span.batch)) for x in sides)
+        terms.append((node, fused.target.outer_sum(a.flatten(2), x.flatten(2), *ends)))
+    for node, term in terms:
+        term = term.sum_to_size(concrete(node.shape, span.batch))
+        found[node] = found[node] + term if node in found else term
+    return found

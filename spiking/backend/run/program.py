@@ -1,0 +1,231 @@
+"""A scheduled graph, and the run of its parts over chunks of time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from spiking.backend.errors import FusionError
+from spiking.backend.graph.nodes import Form, Graph, Node, Periodic, ordered
+from spiking.backend.graph.operations import INPUT, NOISE, NUMBER, TENSOR
+from spiking.backend.run import noise
+from spiking.backend.run.batched import Batched
+from spiking.backend.run.chunks import Chunks
+from spiking.backend.run.fused import Fused
+from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
+from spiking.backend.run.target import Target
+from spiking.backend.schedule.part import Part
+from spiking.backend.schedule.scheduler import Mode, Scheduled, schedule
+
+ENGINES = ("auto", "fused", "reference")
+#: An input: one tensor for the whole run, or a function from a range of steps to their values.
+Feed = Tensor | Callable[[range], Tensor]
+
+
+class Stage(Protocol):
+    """A way to run a part."""
+
+    @property
+    def part(self) -> Part: ...
+
+    def run(self, values: Values, carried: Carried, span: Span) -> None: ...
+
+
+class Outcome(NamedTuple):
+    """What a run gives: each recorded name at every step, and the last values of the carries."""
+
+    recorded: dict[str, Tensor]
+    carried: Carried
+
+
+class Program:
+    """A graph, ready to run with one engine on one kind of tensor, recording some names.
+
+    A `target` that is a string says why there is none. Loops are then stepped in PyTorch.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        record: Sequence[str],
+        engine: str,
+        dtype: torch.dtype,
+        target: Target | str,
+    ) -> None:
+        self.graph = graph
+        self._recorded = {name: graph.values[name] for name in record}
+        self._wanted = wanted = dict.fromkeys(self._recorded.values())
+        self._copy_into = Tensor.copy_ if isinstance(target, str) else target.copy_into
+        event_driven = not isinstance(target, str) and target.event_driven
+        scheduled = schedule(graph, wanted, fuse=engine != "reference", event_driven=event_driven)
+        self.stages = [_stage(each, engine, target, dtype) for each in scheduled]
+        shortcuts = () if isinstance(target, str) else target.shortcuts.items()
+        self._shortcuts = {op: each for op, each in shortcuts if op.form is Form.LIBRARY}
+
+        parts = [stage.part for stage in self.stages]
+        self._carries = [carry for part in parts for carry in part.carries]
+        self._learned = [carry for carry in self._carries if carry.name in graph.tensors]
+        statics = [
+            *(x for part in parts for x in part.statics),
+            *(x for x in wanted if not x.varying),
+        ]
+        self.statics = ordered([*statics, *(carry.initial for carry in self._carries)])
+        self._numbers = [node for node in self.statics if node.op is NUMBER]
+        self._computed = [node for node in self.statics if node.op is not NUMBER]
+        self._constants: tuple[int, Values] = (0, {})
+
+        sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
+        self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
+        self._noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
+        self._chunks = Chunks(graph, scheduled, sequences)
+        last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
+        self._expired = [
+            [x for x in part.sequences if last_use.get(x) == k] for k, part in enumerate(parts)
+        ]
+
+        # What must be worked out again after a periodic function has changed a tensor.
+        changing = {name for each in graph.periodic for name in each.variables}
+        leaves = [node for node in self._computed if node.op is TENSOR]
+        overwritten = {node for node in leaves if node.options.get("name") in changing}
+        self._stale: dict[Node, None] = {}
+        for node in self._computed:
+            if node in overwritten or any(x in self._stale for x in node.inputs):
+                self._stale[node] = None
+        # Autograd must not be left holding a tensor that is about to be changed in place. A learned
+        # one is safe: only its carry's part sees it, and every kind of part works on a copy.
+        self._to_clone = {node for node in overwritten if node.options["name"] not in graph.carries}
+
+    def run(
+        self,
+        feeds: Mapping[str, Feed],
+        start: Mapping[str, Tensor],
+        step: int,
+        span: Span,
+        *,
+        recompute: bool = False,
+    ) -> Outcome:
+        """Run `span.steps` steps, the first of which has the number `step`.
+
+        With `recompute`, only the state between chunks is kept for the backward pass.
+        """
+        statics = self._numbers_for(span)
+        self._compute(self._computed, statics, feeds, span)
+        carried = {c.name: start[c.name] for c in self._carries if c.name in start}
+        for carry in self._carries:
+            if carry.name not in start:
+                value = statics[carry.initial]
+                carried[carry.name] = (
+                    value.expand(carry.delay, *value.shape) if carry.delay > 1 else value
+                )
+
+        pieces: dict[Node, list[Tensor]] = {node: [] for node in self._wanted}
+        recompute = recompute and torch.is_grad_enabled()
+        longest = self._chunks.longest(span, chain(statics.values(), carried.values()), recompute)
+        done = 0
+        while done < span.steps:
+            pauses = [p.every - (step + done) % p.every for p in self.graph.periodic if p.every]
+            count = min(longest, span.steps - done, *pauses)
+            chunk = range(done, done + count)
+            done = chunk.stop
+            if recompute:  # The backward pass needs them as they are now, not as they are learned.
+                carried = carried | {c.name: carried[c.name].clone() for c in self._learned}
+            given = (chunk, statics, feeds, carried, Span(count, *span[1:]))
+            if recompute:
+                recorded, carried = checkpoint(self._run_chunk, *given, use_reentrant=False)
+            else:
+                recorded, carried = self._run_chunk(*given)
+            for history, value in zip(pieces.values(), recorded, strict=True):
+                history.append(value)
+            last = done == span.steps
+            due = [
+                p
+                for p in self.graph.periodic
+                if ((step + done) % p.every == 0 if p.every else last)
+            ]
+            if due or (last and self._learned):
+                self._between_steps(due, carried)
+            if due and not last:
+                statics, carried = dict(statics), dict(carried)
+                self._compute([*self._stale], statics, feeds, span)
+                carried.update(
+                    (c.name, statics[c.initial]) for c in self._learned if c.initial in self._stale
+                )
+
+        whole = {
+            node: torch.cat(each) if len(each) > 1 else each[0] for node, each in pieces.items()
+        }
+        for carry in self._learned:
+            del carried[carry.name]
+        return Outcome({name: whole[node] for name, node in self._recorded.items()}, carried)
+
+    def _numbers_for(self, span: Span) -> Values:
+        batch, numbers = self._constants
+        if batch != span.batch:
+            with torch.inference_mode(False):
+                numbers = {node: evaluate(node, (), span) for node in self._numbers}
+            self._constants = (span.batch, numbers)
+        return dict(numbers)
+
+    def _compute(
+        self, nodes: list[Node], statics: Values, feeds: Mapping[str, Feed], span: Span
+    ) -> None:
+        for node in nodes:
+            if node.op is INPUT:
+                value = feeds[node.options["name"]]
+                assert isinstance(value, Tensor)
+            else:
+                inputs = [statics[x] for x in node.inputs]
+                value = evaluate(node, inputs, span, self._shortcuts.get(node.op))
+            if node in self._to_clone and torch.is_grad_enabled():
+                value = value.clone()
+            statics[node] = value
+
+    def _run_chunk(
+        self, chunk: range, statics: Values, feeds: Mapping[str, Feed], carried: Carried, span: Span
+    ) -> tuple[list[Tensor], Carried]:
+        """The recordings, and the carries afterwards. It changes no argument, to be redone."""
+        values = statics | noise.draw(self._noise, span) if self._noise else dict(statics)
+        carried = dict(carried)
+        for name, feed in feeds.items():
+            if callable(feed) and (node := self.graph.values[name]) in self._inputs:
+                values[node] = feed(chunk)
+        for stage, expired in zip(self.stages, self._expired, strict=True):
+            stage.run(values, carried, span)
+            for node in expired:
+                del values[node]
+        return [_recording(node, values[node], span.steps) for node in self._wanted], carried
+
+    def _between_steps(self, due: list[Periodic], carried: Carried) -> None:
+        """Write what has been learned to the network's tensors, and call what is due."""
+        tensors = self.graph.tensors
+        with torch.no_grad():
+            for carry in self._learned:
+                self._copy_into(tensors[carry.name](), carried[carry.name])
+            for each in due:
+                each.function(*(tensors[name]() for name in each.variables))
+
+
+def _recording(node: Node, value: Tensor, steps: int) -> Tensor:
+    """A chunk of a recorded value, which shares no memory with an input or a parameter."""
+    if not node.varying:
+        value = value.expand(steps, *value.shape)
+    fresh = node.varying and node.op is not INPUT
+    return value.contiguous() if fresh else value.clone(memory_format=torch.contiguous_format)
+
+
+def _stage(scheduled: Scheduled, engine: str, target: Target | str, dtype: torch.dtype) -> Stage:
+    part, mode, reason = scheduled
+    if mode is Mode.BATCHED:
+        return Batched(part, {} if isinstance(target, str) else target.shortcuts)
+    if mode is Mode.KERNEL and not isinstance(target, str):
+        return Fused(part, target, dtype, strict=engine == "fused")
+    reason = reason or str(target)
+    if engine == "fused":
+        raise FusionError(
+            f"{', '.join(part.owners)} cannot be fused: {reason}; with "
+            'engine="auto", that part is stepped in PyTorch and the rest is fused'
+        )
+    return Stepped(part, reason)

@@ -1,0 +1,43 @@
+"""What the fused engine needs from a kind of device. `backend.targets` has one for each."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from spiking.backend.graph.nodes import Node
+from spiking.backend.run.batched import Shortcuts
+from spiking.backend.run.reference import Carried, Span, Values
+from spiking.backend.schedule.part import Part
+
+
+class TimeLoop(Protocol):
+    """A part's loop over time, without gradients."""
+
+    part: Part
+
+    def __call__(
+        self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
+    ) -> tuple[Values, Carried]:
+        """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
+
+
+class Target(NamedTuple):
+    """A code generator, and how to use it.
+
+    Attributes:
+        time_loop: Compiles a part for one dtype.
+        outer_sum: A weight's gradient from two sequences, and the ends of its edges if it has any.
+        shortcuts: Faster forms of some operations over all steps at once.
+        copy_into: `Tensor.copy_`, for what a time loop returns.
+        event_driven: A whole step, whatever it does, is one kernel that follows the spikes.
+        checked: Each kernel is compared with the reference engine before its first use.
+    """
+
+    time_loop: Callable[[Part, torch.dtype], TimeLoop]
+    outer_sum: Callable[..., Tensor]
+    shortcuts: Shortcuts
+    copy_into: Callable[[Tensor, Tensor], Tensor]
+    event_driven: bool
+    checked: bool

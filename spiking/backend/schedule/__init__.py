@@ -1,0 +1,1 @@
+"""Scheduling: cutting a graph into parts and planning each. Nothing here reads a tensor."""
