@@ -32,6 +32,7 @@ from spiking.learning.normalize import L1Normalize
 from spiking.learning.reward import RewardSTDP
 from spiking.learning.stdp import ClassicSTDP, OnlineSTDP, TripletSTDP
 from spiking.learning.surrogates import STBP, STCA, ATan, Sigmoid, SuperSpike, Surrogate, Triangle
+from spiking.learning.synapses import Synapses
 from spiking.learning.voting import assign_labels, vote
 from spiking.network.assembly import Assembly
 from spiking.network.connection import Connection, Learner
@@ -103,6 +104,7 @@ __all__ = [
     "SuperSpike",
     "Surrogate",
     "Symbol",
+    "Synapses",
     "Triangle",
     "TripletSTDP",
     "Value",

@@ -61,6 +61,7 @@ def test_an_interrupted_run_changes_nothing_and_the_next_works():
     x = torch.rand(1, 6)
     net(x, steps=1)
     before = {name: value.clone() for name, value in net.state_dict().items()}
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         net(x, steps=10**11)

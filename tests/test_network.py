@@ -63,9 +63,9 @@ def test_a_cycle_takes_one_step_and_needs_one(engine):
 def test_it_compiles_again_after_a_change_and_leaves_the_weights_alone():
     net, x = classifier(), spikes(5, 2, 6)
     weight, before = net.fc1.weight.clone(), net(x)
-    compiled = net._compile()
+    compiled = net.compiled_form()
     net.eval()(x)
-    assert net._compile() is compiled
+    assert net.compiled_form() is compiled
     net.skip = sp.Dense(net.input, net.out, 1.0)
     assert not torch.equal(net(x), before)
     del net.skip

@@ -4,7 +4,10 @@ import ast
 import inspect
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
+
+import torch
 
 import spiking as sp
 
@@ -60,6 +63,29 @@ def test_what_is_compiled_into_kernels_imports_no_torch():
     for own, tree in _sources():
         if own.startswith(("backend.cpu.compiler", "backend.cpu.library", "backend.cuda.library")):
             assert "torch" not in {name.partition(".")[0] for name in _imports(tree)}, own
+
+
+def _private_names(tree):
+    """Those that a file defines, as attributes or methods, and those that it uses."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            (used if isinstance(node.ctx, ast.Load) else defined).add(node.attr)
+        elif isinstance(node, ast.FunctionDef | ast.Name):
+            defined.add(getattr(node, "name", None) or node.id)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(each.name for each in node.names)
+    return defined, {name for name in used if name.startswith("_") and "__" not in name}
+
+
+def test_no_package_uses_the_private_names_of_another():
+    defined, used = defaultdict(set), defaultdict(set)
+    for own, tree in _sources():
+        for table, names in zip((defined, used), _private_names(tree), strict=True):
+            table[own.partition(".")[0]] |= names
+    inherited = {*dir(torch.nn.Module()), "_replace", "_asdict"}
+    for package in used.keys() - {"backend"}:  # That one has the private names of PyTorch.
+        assert not used[package] - defined[package] - inherited, package
 
 
 def test_importing_loads_no_compiler_and_no_extra():

@@ -51,6 +51,9 @@ def test_what_was_saved_carries_on(folder, name, opened, engine):
     with safetensors.safe_open(path, "pt") as file:
         assert [key for key, _ in net.named_parameters()] == json.loads(file.metadata()["names"])
     found = carry_on(net, expected.pop("x"), state)
+    # Gaussian noise is made in float32, whose last bit PyTorch rounds by the kind of processor.
+    for key in [key for key in expected if "noise" in key]:
+        close(found.pop(key), expected.pop(key), 1e-6)
     close(found, expected, 1e-5 if name == "diehl_cook" else 1e-9)
 
 

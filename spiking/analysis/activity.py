@@ -71,7 +71,7 @@ def activity(net: Network, x: Any = None, **options: Any) -> Activity:
 
     It takes the arguments of `Network.run`. With `lengths`, padding is not counted.
     """
-    compiled = net._compile(x)
+    compiled = net.compiled_form(x)
     groups = [part for part in compiled.parts if isinstance(part, Group)]
     with only_looking(net):
         result = net.run(x, record=[each.output_name for each in groups], **options)
@@ -86,7 +86,7 @@ def activity(net: Network, x: Any = None, **options: Any) -> Activity:
             y = y[live_steps(lengths, Span(len(y), y.shape[1], y.dtype, y.device))]
         fractions = (y != y.round()).sum(0).flatten().cpu()
         sent[group] = (y != 0).sum(0).flatten().cpu(), fractions
-        if group._name("spikes") in compiled.names and not fractions.any():
+        if group.variable_name("spikes") in compiled.names and not fractions.any():
             share = y.mean(0, dtype=torch.promote_types(y.dtype, torch.float32))
             found.rates[group.path], found.silent[group.path] = (
                 1000 * share / net.dt,
@@ -111,11 +111,11 @@ def _period(group: Group, dt: float) -> Tensor | int:
 
 def _fan_out(link: Connection) -> Tensor | int | None:
     """The synapses of each pre neuron."""
-    pre, link = link.pre_assembly, link._original() or link
+    pre, link = link.pre_assembly, link.copied_connection() or link
     if isinstance(link, PerSynapse):
         if (mask := getattr(link, "mask", None)) is not None:
             return (mask != 0).sum(0).cpu()
-        sources = link._ranks()[0].cpu()
+        sources = link.synapse_ranks()[0].cpu()
         return torch.bincount(sources, minlength=pre.size) * (
             link.weight.numel() // max(1, len(sources))
         )
@@ -133,12 +133,12 @@ def _probed(link: Conv | Pool | SharedProjection) -> Tensor:
     net.pre = pre = Input(link.pre_assembly.shape)
     net.post = post = NeuronGroup(link.post_assembly.shape, Rate())
     if isinstance(link, Conv):
-        net.link = Conv(pre, post, link.kernel_size, weight=1.0, **link._options())
+        net.link = Conv(pre, post, link.kernel_size, weight=1.0, **link.window_options())
     elif isinstance(link, Pool):
-        net.link = Pool(pre, post, **{**link._options(), "operation": "sum"})
+        net.link = Pool(pre, post, **{**link.window_options(), "operation": "sum"})
     else:
-        assert link._recipe
-        method, options = link._recipe
+        assert link.synapse_recipe
+        method, options = link.synapse_recipe
         if method == "convolve":
             ones = torch.ones(link.weight.shape) if link.mask is None else link.mask.cpu().float()
             options = {"weights": ones, **options}

@@ -23,7 +23,7 @@ _COLOURS = {
 
 
 def draw_graph(network: Network, ax: "Axes") -> "Axes":
-    parts, how = network._compile().parts, manners(network._program_to_show(()))
+    parts, how = network.compiled_form().parts, manners(network.program_to_show(()))
     groups = [part for part in parts if isinstance(part, Group)]
     links = [part for part in parts if isinstance(part, Connection)]
     places, used = _places(groups, links), set[str]()

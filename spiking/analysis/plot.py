@@ -203,7 +203,9 @@ def surrogates(
 
 def _places(group: Group, ax: "Axes | None") -> tuple[np.ndarray, "Axes"]:
     if group.space is None:
-        raise ValueError(f"{group._label()} has no positions; give it positions=spatial.grid(...)")
+        raise ValueError(
+            f"{group.display_name()} has no positions; give it positions=spatial.grid(...)"
+        )
     points = group.space.coordinates.numpy()
     ax = _axes(ax, **({"projection": "3d"} if points.shape[1] == 3 else {}))
     ax.set(xlabel="x", ylabel="y", aspect="equal")
@@ -232,7 +234,7 @@ def connections(
     ax = positions(connection.post_assembly, ax=ax)
     starts, ends = (_places(x, ax)[0] for x in (connection.pre_assembly, connection.post_assembly))
     weight, chosen = _numpy(connection.weight), np.ravel(sources)
-    pre, post = (np.broadcast_to(x.cpu().numpy(), weight.shape) for x in connection._ranks())
+    pre, post = (np.broadcast_to(x.cpu().numpy(), weight.shape) for x in connection.synapse_ranks())
     shown = np.isin(pre, chosen)
     if (mask := getattr(connection, "mask", None)) is not None:
         shown &= _numpy(mask) != 0

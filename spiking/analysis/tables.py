@@ -11,9 +11,9 @@ from spiking.network.network import Network
 
 def summary(net: Network) -> str:
     """Each part's kind, shape and number of parameters, and how it runs. Shared ones count once."""
-    how, seen = manners(net._program_to_show(())), set[object]()
+    how, seen = manners(net.program_to_show(())), set[object]()
     rows = [["Part", "Kind", "Shape", "Parameters", "Runs"]]
-    for part in net._compile().parts:
+    for part in net.compiled_form().parts:
         holds_parts = isinstance(part, Assembly)
         own = {*part.parameters(recurse=not holds_parts or isinstance(part, Group))} - seen
         seen |= own

@@ -33,14 +33,14 @@ def to_nir(net: Network) -> Any:
     Raises:
         ValueError: For a part that NIR cannot express, by name.
     """
-    nir, compiled = optional("nir", "nir"), net._compile()
+    nir, compiled = optional("nir", "nir"), net.compiled_form()
     nodes: dict[str, Any] = {}
     edges: Edges = []
     for part in compiled.parts:
         try:
             chain = _nodes(nir, part, net.dt, compiled.delays.get(part))  # type: ignore[call-overload]
         except ValueError as error:
-            raise ValueError(f"NIR cannot express {part._label()}: {error}") from None
+            raise ValueError(f"NIR cannot express {part.display_name()}: {error}") from None
         names = [part.path + suffix for suffix in chain]
         if taken := [name for name in names if name in nodes]:
             raise ValueError(f"two nodes would be named {taken[0]!r}; rename that part")
@@ -103,7 +103,7 @@ def _neurons(nir: Any, group: NeuronGroup, dt: float) -> Any:
         raise ValueError('it has no subtractive reset; use reset="value"')
     if type(model) is not LI and group.get("refractory").any():
         raise ValueError("it has no refractory time")
-    if group._starts or {*group._tensor_names()} & {*group._state_names()}:
+    if group.given_starts or {*group.tensor_names()} & {*group.state_names()}:
         raise ValueError("it has no starting values")
 
     def get(name: str) -> np.ndarray:
@@ -142,7 +142,7 @@ def _neurons(nir: Any, group: NeuronGroup, dt: float) -> Any:
 def _chain(nir: Any, link: Any, dt: float, delays: range) -> dict[str, Any]:
     pre, post, kind = link.pre_assembly, link.post_assembly, plain_class(type(link))
     if not isinstance(post, NeuronGroup) or link.target not in ("exc", "inh"):
-        raise ValueError(f"it has no target like the {link.target!r} of {post._label()}")
+        raise ValueError(f"it has no target like the {link.target!r} of {post.display_name()}")
     chain: dict[str, Any] = {}
     if isinstance(link.delay, Tensor):
         if kind is not OneToOne or isinstance(link.delay, nn.Parameter):
@@ -185,7 +185,7 @@ def _chain(nir: Any, link: Any, dt: float, delays: range) -> dict[str, Any]:
 def _matrix(link: Any) -> np.ndarray:
     pre, post = link.pre_assembly.size, link.post_assembly.size
     if isinstance(link, Dense):
-        return _array(link.weight if link.mask is None else link.weight.where(link.mask, 0))
+        return _array(link.clear_absent_synapses(link.weight.detach().clone()))
     require_room(link, pre * post, 4)
     if isinstance(link, Sparse):
         full = link.weight.new_zeros(post, pre)

@@ -68,7 +68,7 @@ class Reader:
             network.get_submodule(path).training = False
         for part in self._parts.values():
             if isinstance(part, Component):
-                part._signature()  # Checks the edges.
+                part.graph_signature()  # Checks the edges.
         return network
 
     def fill(self, network: Network) -> None:
@@ -125,7 +125,7 @@ class Reader:
 
     def _assign(self, part: nn.Module, entry: Mapping[str, Any]) -> None:
         if isinstance(part, Sequential) and "layers" in entry:
-            part._layers = [str(name) for name in entry["layers"]]
+            vars(part)["_layers"] = [str(name) for name in entry["layers"]]
         for name, value in entry.get("attributes", {}).items():
             if name.startswith("_") or hasattr(Network, name) or not isinstance(part, Assembly):
                 raise ValueError(f"it sets {name!r}")

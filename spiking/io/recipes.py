@@ -125,7 +125,9 @@ def _special(x: Any) -> dict[str, Any]:
     if isinstance(x, Group):
         found["positions"] = x.space and Positions(*x.space)
     if isinstance(x, NeuronGroup):
-        found["model"] = x.model._replace(**{name: getattr(x, name) for name in x.model._numeric()})
+        found["model"] = x.model._replace(
+            **{name: getattr(x, name) for name in x.model.numeric_parameters()}
+        )
     if isinstance(x, Connection):
         found.update(pre=x.pre_assembly, post=x.post_assembly, group=x.pre_assembly)
     if isinstance(x, Sparse):
@@ -142,7 +144,7 @@ def _special(x: Any) -> dict[str, Any]:
 def attributes_of(x: nn.Module) -> dict[str, Any]:
     """What is assigned after it has been made."""
     if isinstance(x, NeuronGroup):
-        return dict(x._starts)
+        return x.given_starts
     if not isinstance(x, Assembly) or isinstance(x, Group):
         return {}
     return {k: v for k, v in vars(x).items() if not k.startswith("_") and k != "training"}

@@ -42,7 +42,7 @@ class Writer:
         self._network, self._parts = network, list[dict[str, Any]]()
         self._add(network, "", 0)
         self.structure = {
-            "dtype": str(network._anchor.dtype).removeprefix("torch."),
+            "dtype": str(network.get_buffer("_anchor").dtype).removeprefix("torch."),
             "parts": self._parts,
             "tensors": held,
             "evaluating": [path for path, module in modules if not module.training],
@@ -62,9 +62,9 @@ class Writer:
             return
         entry = {"path": path, **self._object(module, 0)}
         if isinstance(module, Sequential):
-            entry["layers"] = module._layers
-        if isinstance(module, SharedProjection) and module._recipe:
-            method, options = module._recipe
+            entry["layers"] = module.layer_names
+        if isinstance(module, SharedProjection) and module.synapse_recipe:
+            method, options = module.synapse_recipe
             weights = {"weights": module.weight} if method == "convolve" else {}
             entry["then"] = {method: self._values({**weights, **options}, 0)}
         if attributes := self._values(recipes.attributes_of(module), 0):

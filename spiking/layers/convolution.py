@@ -52,29 +52,32 @@ class Conv(Connection):
                 raise GraphError(f"groups={groups} must divide the channels of both")
             self.kernel_size = per_axis("kernel_size", kernel_size, len(space_of(pre.output_shape)))
             shape = (post.shape[0], pre.shape[0] // groups, *self.kernel_size)
-            _require_fit(conv_shape(pre.output_shape, shape, **self._options()), post)
+            _require_fit(conv_shape(pre.output_shape, shape, **self.window_options()), post)
         if weight is None:
             weight = default_weight(self, shape, math.prod(shape[1:]))
         self.weight = as_parameter(self, "weight", weight, shape)
         self.register_parameter("bias", as_bias(self, bias, self.weight))
 
-    def _options(self) -> dict[str, Any]:
+    def window_options(self) -> dict[str, Any]:
+        """The options of its operation in the graph."""
         return {name: getattr(self, name) for name in ("stride", "padding", "dilation", "groups")}
 
     def build(self, backend: Backend) -> None:
         x, weight = backend.read(self.get_input_name()), backend.read(self.get_weight_name())
-        y = x.apply("conv", weight, **self._options())
+        y = x.apply("conv", weight, **self.window_options())
         if self.bias is not None:
-            y = y + backend.read(self._name("bias")).reshape(-1, *[1] * len(self.kernel_size))
+            y = y + backend.read(self.variable_name("bias")).reshape(
+                -1, *[1] * len(self.kernel_size)
+            )
         backend.write(self.get_output_name(), y)
 
-    def _weight_rows(self, rule: str) -> int:
+    def weight_row_count(self, rule: str) -> int:
         return len(self.weight)
 
-    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
+    def pair_sums(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         post = post.reshape(self.post_assembly.output_shape)
         pre = pre.reshape(self.pre_assembly.output_shape)
-        return post.apply("conv_pre", pre, kernel_size=self.kernel_size, **self._options())
+        return post.apply("conv_pre", pre, kernel_size=self.kernel_size, **self.window_options())
 
 
 class Pool(Connection):
@@ -103,15 +106,16 @@ class Pool(Connection):
         self.kernel_size, self.operation = kernel_size, operation
         self.stride, self.padding, self.dilation = stride, padding, dilation
         with naming_both_ends(self):
-            _require_fit(pool_shape(pre.output_shape, **self._options()), post)
+            _require_fit(pool_shape(pre.output_shape, **self.window_options()), post)
 
-    def _options(self) -> dict[str, Any]:
+    def window_options(self) -> dict[str, Any]:
+        """The options of its operation in the graph."""
         names = ("kernel_size", "operation", "stride", "padding", "dilation")
         return {name: getattr(self, name) for name in names}
 
     def build(self, backend: Backend) -> None:
         operation = [self.get_output_name(), "pool", self.get_input_name()]
-        backend.add_operation(operation, **self._options())
+        backend.add_operation(operation, **self.window_options())
 
 
 @contextmanager
@@ -120,7 +124,9 @@ def naming_both_ends(connection: Connection) -> Iterator[None]:
     try:
         yield
     except GraphError as error:
-        raise GraphError(f"a {connection._get_name()} {connection._ends()}: {error}") from None
+        raise GraphError(
+            f"a {connection._get_name()} {connection.display_ends()}: {error}"
+        ) from None
 
 
 def _require_fit(delivered: Shape, post: Group) -> None:

@@ -63,8 +63,8 @@ class Dense(PerSynapse):
             fan_in = pre.size if mask is None else mask.sum(1, keepdim=True).clamp(min=1).cpu()
             weight = default_weight(self, shape, fan_in)
         self.weight = as_parameter(self, "weight", weight, shape)
-        if mask is not None and self.weight is not weight:
-            self.weight.detach().masked_fill_(~mask.to(self.weight.device), 0)
+        if self.weight is not weight:  # A shared parameter may have other users.
+            self.clear_absent_synapses(self.weight.detach())
         self.register_parameter("bias", as_bias(self, bias, self.weight))
         self.delay = delay
 
@@ -74,10 +74,10 @@ class Dense(PerSynapse):
         )
         y = self._deliver(backend, self)
         if self.bias is not None:
-            y = y + backend.read(self._name("bias"))
+            y = y + backend.read(self.variable_name("bias"))
         backend.write(self.get_output_name(), y.reshape(self.post_assembly.output_shape))
 
-    def _ranks(self) -> tuple[Tensor, Tensor]:
+    def synapse_ranks(self) -> tuple[Tensor, Tensor]:
         sources, targets = (
             torch.arange(x.size, device="cpu") for x in (self.pre_assembly, self.post_assembly)
         )

@@ -38,8 +38,8 @@ class OneToOne(PerSynapse):
         super().__init__(pre, post, max_delay=max_delay, target=target)
         if pre.size != post.size:
             raise ValueError(
-                f"a OneToOne {self._ends()} needs groups of one size: {pre.shape} would fit, or "
-                "use Dense"
+                f"a OneToOne {self.display_ends()} needs groups of one size: {pre.shape} would "
+                "fit, or use Dense"
             )
         if len(post.shape) > 1 and getattr(weight, "shape", None) == post.shape:
             weight = as_tensor(weight).detach().flatten()
@@ -50,7 +50,7 @@ class OneToOne(PerSynapse):
         y = self._deliver(backend, self)
         backend.write(self.get_output_name(), y.reshape(self.post_assembly.output_shape))
 
-    def _ranks(self) -> tuple[Tensor, Tensor]:
+    def synapse_ranks(self) -> tuple[Tensor, Tensor]:
         ranks = torch.arange(self.pre_assembly.size, device="cpu")
         return ranks, ranks
 
@@ -82,7 +82,7 @@ class LateralInhibition(Connection):
         super().__init__(group, group, delay=delay, target=target)
         require_plain_number("weight", weight)
         if axis is not None and axis not in range(-len(group.shape), len(group.shape)):
-            raise ValueError(f"{group._label()} has no axis {axis!r}")
+            raise ValueError(f"{group.display_name()} has no axis {axis!r}")
         self.weight, self.axis = weight, axis
 
     def build(self, backend: Backend) -> None:
@@ -104,12 +104,12 @@ class WinnerTakeAll(LateralInhibition):
     reset. The group's model must fire through a parameter named `surrogate`, as the built-in do.
     """
 
-    def _adapt(self, model: NeuronModel) -> NeuronModel:
+    def adapted_model(self, model: NeuronModel) -> NeuronModel:
         surrogate = getattr(model, "surrogate", None)
         if not callable(surrogate):
             raise GraphError(
-                f"{self._label()} chooses among the spikes that a model's `surrogate` gives, but "
-                f"the {type(model).__name__} of {self.post_assembly._label()} has none"
+                f"{self.display_name()} chooses among the spikes that a model's `surrogate` gives, "
+                f"but the {type(model).__name__} of {self.post_assembly.display_name()} has none"
             )
         return model._replace(surrogate=partial(_one_winner, surrogate, self._axes()))
 

@@ -63,8 +63,8 @@ class Lowered(Connection):
         x = backend.read(self.get_input_name())
         backend.write(self.get_output_name(), apply_module(self, self._layer, x, call))
 
-    def _signature(self) -> tuple[object, ...]:
-        return (*super()._signature(), has_hooks(self._layer))
+    def graph_signature(self) -> tuple[object, ...]:
+        return (*super().graph_signature(), has_hooks(self._layer))
 
     def _get_name(self) -> str:
         return type(self).__name__.removeprefix("_")

@@ -53,7 +53,7 @@ class ModuleConnection(Connection):
             y = apply_module(self, module, x)
         backend.write(self.get_output_name(), y)
 
-    def _signature(self) -> tuple[object, ...]:
+    def graph_signature(self) -> tuple[object, ...]:
         return (has_hooks(self.module),)
 
 
@@ -85,8 +85,9 @@ def apply_module(
         ):
             found = f"shape {tuple(y.shape)}" if isinstance(y, Tensor) else f"a {type(y).__name__}"
             raise GraphError(
-                f"the module of {connection._label()} {connection._ends()} returned {found} for "
-                f"the shape {tuple(x.shape)}, but the shape {(len(x), *post.shape)} would fit"
+                f"the module of {connection.display_name()} {connection.display_ends()} returned "
+                f"{found} for the shape {tuple(x.shape)}, but the shape {(len(x), *post.shape)} "
+                "would fit"
             )
         return y.reshape(len(x), *post.shape)
 

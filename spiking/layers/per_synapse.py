@@ -44,7 +44,7 @@ class PerSynapse(Connection):
         self.max_delay = max_delay
         self._extremes, self._listed = Derived(), Derived()
 
-    def _ranks(self) -> tuple[Tensor, Tensor]:
+    def synapse_ranks(self) -> tuple[Tensor, Tensor]:
         """Each synapse's pre and post neuron, in shapes that broadcast to that of the weight."""
         raise NotImplementedError
 
@@ -52,14 +52,14 @@ class PerSynapse(Connection):
         """What a flat input gives, unless it goes through a list of edges."""
         raise NotImplementedError
 
-    def _sites(self, name: str, shape: tuple[int, ...]) -> Sites:
-        sites = super()._sites(name, shape)
+    def parameter_sites(self, name: str, shape: tuple[int, ...]) -> Sites:
+        sites = super().parameter_sites(name, shape)
         if name == "bias":
-            return sites._replace(neurons=self.post_assembly._members(torch.arange(shape[0])))
-        sources, targets = self._ranks()
+            return sites._replace(neurons=self.post_assembly.members_at(torch.arange(shape[0])))
+        sources, targets = self.synapse_ranks()
         return sites._replace(
-            sources=self.pre_assembly._members(sources),
-            targets=self.post_assembly._members(targets),
+            sources=self.pre_assembly.members_at(sources),
+            targets=self.post_assembly.members_at(targets),
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -94,11 +94,11 @@ class PerSynapse(Connection):
         super().__setattr__("delay", value)
         if learnable and self.max_delay is None:
             self.max_delay = self._delay_extremes()[1]
-        self._check_delay()
+        self.validate_delay()
 
-    def _check_delay(self) -> None:
+    def validate_delay(self) -> None:
         if not isinstance(self.delay, Tensor):
-            super()._check_delay()
+            super().validate_delay()
         elif isinstance(self.delay, nn.Parameter):
             require_non_negative("max_delay", self.max_delay)
         else:
@@ -117,9 +117,9 @@ class PerSynapse(Connection):
 
         return self._extremes.of([self.delay], find)
 
-    def _delay_steps(self, dt: float, cyclic: bool) -> range:
+    def delay_range(self, dt: float, cyclic: bool) -> range:
         if not isinstance(self.delay, Tensor):
-            return super()._delay_steps(dt, cyclic)
+            return super().delay_range(dt, cyclic)
         if isinstance(self.delay, nn.Parameter):
             return range(cyclic, max(cyclic, math.ceil((self.max_delay or 0) / dt - 1e-9)) + 1)
         if not self.delay.numel():
@@ -127,14 +127,14 @@ class PerSynapse(Connection):
         shortest, longest = (to_steps(each, dt) for each in self._delay_extremes())
         return range(shortest, longest + 1)
 
-    def _signature(self) -> tuple[object, ...]:
+    def graph_signature(self) -> tuple[object, ...]:
         return () if self._buffers.get("delay") is None else self._delay_extremes()
 
-    def _is_listed(self) -> bool:
+    def has_synapse_list(self) -> bool:
         return isinstance(self.delay, Tensor)
 
     def _structure(self) -> list[Tensor]:
-        """The tensors on which `_ranks` depends."""
+        """The tensors on which `synapse_ranks` depends."""
         return []
 
     def _edges(self, dt: float) -> tuple[Tensor, Tensor]:
@@ -142,10 +142,10 @@ class PerSynapse(Connection):
         delay = self._buffers.get("delay")
 
         def find() -> tuple[Tensor, Tensor]:
-            ranks = (x.to(self.weight.device) for x in self._ranks())
+            ranks = (x.to(self.weight.device) for x in self.synapse_ranks())
             sources, targets = (x.expand(self.weight.shape).flatten() for x in ranks)
             if delay is not None:
-                slots = self._delay_steps(dt, False)[-1] - to_steps(delay.flatten().double(), dt)
+                slots = self.delay_range(dt, False)[-1] - to_steps(delay.flatten().double(), dt)
                 sources = shift_index(sources, slots, width=self.pre_assembly.size)
             return sources, targets
 
@@ -161,9 +161,9 @@ class PerSynapse(Connection):
         if not isinstance(self.delay, nn.Parameter):
             return sources, targets, None
         width = self.pre_assembly.size
-        longest = self._delay_steps(dt, False)[-1]
+        longest = self.delay_range(dt, False)[-1]
         shortest = max(0, longest - x.shape[1] // width + 1)  # type: ignore[operator]
-        delay = backend.read(self._name("delay")).flatten().clamp(max=self.max_delay)
+        delay = backend.read(self.variable_name("delay")).flatten().clamp(max=self.max_delay)
         steps = (delay / dt).clamp(shortest, longest)
         sources = sources.apply("shift_index", longest - steps.floor(), width=width)
         return sources, targets, steps - steps.floor()
@@ -172,23 +172,23 @@ class PerSynapse(Connection):
         """The weighted sums of what arrives at this connection, or at a copy of it."""
         x = backend.read(user.get_input_name()).flatten(1)
         weight, size = backend.read(self.get_weight_name()), self.post_assembly.size
-        if not self._is_listed():
+        if not self.has_synapse_list():
             return self._product(x, weight)
         *ends, late = self._edge_symbols(backend, x)
         if late is None:
             return x.apply("spread", weight.flatten(), *ends, size=size)
-        older, part = backend.read(user._name("recent")), weight.flatten() * late
+        older, part = backend.read(user.variable_name("recent")), weight.flatten() * late
         first = x.apply("spread", weight.flatten() - part, *ends, size=size)
         return first + older.apply("spread", part, *ends, size=size)
 
-    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
-        if not self._is_listed():
-            return super()._pairs(backend, post, pre)
+    def pair_sums(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
+        if not self.has_synapse_list():
+            return super().pair_sums(backend, post, pre)
         sources, targets, _ = self._edge_symbols(backend, pre)
         return post.apply("edge_pairs", pre, sources, targets).reshape(tuple(self.weight.shape))
 
-    def _at_synapses(self, backend: Backend, x: Symbol, side: int) -> Symbol:
-        if not self._is_listed():
-            return super()._at_synapses(backend, x, side)
+    def values_at_synapses(self, backend: Backend, x: Symbol, side: int) -> Symbol:
+        if not self.has_synapse_list():
+            return super().values_at_synapses(backend, x, side)
         index = self._edge_symbols(backend, x)[side]
         return x.apply("gather", index).reshape((BATCH, *self.weight.shape))

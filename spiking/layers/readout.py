@@ -37,38 +37,40 @@ class Readout(Output):
         require_choice("kind", self.kind, get_args(Kind))
         if self.kind == "trace":
             return
-        name, shape = self._name("value"), self.group.output_shape
+        name, shape = self.variable_name("value"), self.group.output_shape
         backend.add_variable(name, shape, -math.inf if self.kind == "max" else 0.0, per_run=True)
         x, value = backend.read(self.group.output_name), backend.read(name)
         if self.kind == "first_spike":
-            if self.group._name("spikes") not in backend.variables:
+            if self.group.variable_name("spikes") not in backend.variables:
                 raise GraphError(
-                    f"{self._label()} waits for a spike, but {self.group._label()} has none; use "
-                    "another kind of readout, or a model that fires"
+                    f"{self.display_name()} waits for a spike, but {self.group.display_name()} has "
+                    "none; use another kind of readout, or a model that fires"
                 )
-            backend.add_variable(self._name("silent"), shape, 1.0, per_run=True)
-            silent = backend.read(self._name("silent")) * (1 - x.clamp(0, 1))
-            backend.write(self._name("silent"), silent)
+            backend.add_variable(self.variable_name("silent"), shape, 1.0, per_run=True)
+            silent = backend.read(self.variable_name("silent")) * (1 - x.clamp(0, 1))
+            backend.write(self.variable_name("silent"), silent)
             backend.write(name, value + silent)
         elif self.kind == "max":
             backend.write(name, x.where((x > value) | x.isnan(), value))
         else:
             backend.write(name, x if self.kind == "last" else value + x)
 
-    def _wanted(self) -> tuple[str, bool]:
+    def wanted_variable(self) -> tuple[str, bool]:
         return (
-            (self.group.output_name, True) if self.kind == "trace" else (self._name("value"), False)
+            (self.group.output_name, True)
+            if self.kind == "trace"
+            else (self.variable_name("value"), False)
         )
 
-    def _finish(self, value: Tensor, steps: int, dt: float) -> Tensor:
+    def result_from_variable(self, value: Tensor, steps: int, dt: float) -> Tensor:
         if self.kind == "mean":
             return value / steps if steps > 1 else value
         return value * dt if self.kind == "first_spike" else value
 
-    def _trace(self) -> str:
+    def traced_variable(self) -> str:
         return self.group.output_name
 
-    def _over(self, trace: Tensor, live: Tensor, dt: float) -> Tensor:
+    def result_from_trace(self, trace: Tensor, live: Tensor, dt: float) -> Tensor:
         live = live.view(*live.shape, *[1] * len(self.group.shape))
         if self.kind == "max":
             return trace.where(live, -math.inf).max(0).values

@@ -58,6 +58,11 @@ class Sequential(Network):
         if readout is not None:
             self._add("readout", Readout(last, readout))
 
+    @property
+    def layer_names(self) -> list[str]:
+        """The names of the parts that the layers became, in order."""
+        return self._layers
+
     def __getitem__(self, index: int | str) -> Any:
         """The group or connection that a layer became, by its position or name."""
         return self._modules[index if isinstance(index, str) else self._layers[index]]
@@ -84,7 +89,7 @@ class Sequential(Network):
                 flatten = "Flatten() and then " if len(pre.shape) > 1 else ""
                 mend = f"; {flatten}Linear({pre.size}, {module.out_features}) would fit"
             raise ValueError(
-                f"layer {name!r}, {module}, cannot follow {pre._label()}: {error}{mend}"
+                f"layer {name!r}, {module}, cannot follow {pre.display_name()}: {error}{mend}"
             ) from None
         post = NeuronGroup(shape, model)
         self._add(name, lower_layer(module, pre, post))

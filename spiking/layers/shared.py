@@ -51,7 +51,6 @@ class SharedProjection(Connection):
         super().__init__(pre, post, delay=delay, target=target)
         self.psp, self.operation = psp, operation
         self._pattern: Geometry | Sizes | PerSynapse | None = None
-        #: The call that gave it its synapses, without the weights.
         self._recipe: tuple[str, dict[str, Any]] | None = None
         self._is_linear()
 
@@ -143,7 +142,7 @@ class SharedProjection(Connection):
         """The pre coordinates on which the kernel is centred for a post neuron."""
         geometry, post, given = self._pattern, self.post_assembly, coordinates_or_rank
         if not isinstance(geometry, Geometry):
-            raise GraphError(f"{self._label()} has no centres; they come with convolve()")
+            raise GraphError(f"{self.display_name()} has no centres; they come with convolve()")
         if len(given) == 1:
             [only] = given
             given = (
@@ -160,7 +159,7 @@ class SharedProjection(Connection):
         x, pattern = backend.read(self.get_input_name()), self._pattern
         if pattern is None:
             raise GraphError(
-                f"{self._label()} connects nothing; call convolve, pooling or copy on it"
+                f"{self.display_name()} connects nothing; call convolve, pooling or copy on it"
             )
         if isinstance(pattern, Geometry):
             y = self._convolved(backend, x, pattern)
@@ -171,20 +170,25 @@ class SharedProjection(Connection):
         backend.write(self.get_output_name(), y.reshape(self.post_assembly.output_shape))
 
     def get_weight_name(self, pre: Group | None = None, post: Group | None = None) -> str:
-        original = self._original()
+        original = self.copied_connection()
         return original.get_weight_name() if original else super().get_weight_name()
 
     def __getattr__(self, name: str) -> Any:
-        original = self._original() if name == "weight" else None
+        original = self.copied_connection() if name == "weight" else None
         return original.weight if original else super().__getattr__(name)
 
-    def _original(self) -> Connection | None:
+    @property
+    def synapse_recipe(self) -> tuple[str, dict[str, Any]] | None:
+        """The method that gave it its synapses, and that call's arguments without the weights."""
+        return self._recipe
+
+    def copied_connection(self) -> Connection | None:
         return self._pattern if isinstance(self._pattern, Connection) else None
 
     def _require_unused(self) -> None:
         if self._pattern is not None:
             raise GraphError(
-                f"{self._label()} has its synapses already; make a new SharedProjection"
+                f"{self.display_name()} has its synapses already; make a new SharedProjection"
             )
 
     def _is_linear(self) -> bool:
@@ -204,7 +208,9 @@ class SharedProjection(Connection):
     def _convolved(self, backend: Backend, x: Symbol, geometry: Geometry) -> Symbol:
         """(BATCH, positions, filters)."""
         stored = backend.read(self.get_weight_name())
-        present = stored.ones_like() if self.mask is None else backend.read(self._name("mask"))
+        present = (
+            stored.ones_like() if self.mask is None else backend.read(self.variable_name("mask"))
+        )
         weight, mask = (_as_kernel(each, geometry) for each in (stored, present))
         x = self._padded(x, geometry)
         if not self._is_linear():
@@ -234,10 +240,10 @@ class SharedProjection(Connection):
     def _copied(self, backend: Backend, x: Symbol, original: PerSynapse) -> Symbol:
         weight = backend.read(original.get_weight_name())
         masked = getattr(original, "mask", None) is not None
-        mask = backend.read(original._name("mask")) if masked else weight.ones_like()
+        mask = backend.read(original.variable_name("mask")) if masked else weight.ones_like()
         if self.operation == "sum" and self._is_linear():
             return original._deliver(backend, self)
-        if original._is_listed():
+        if original.has_synapse_list():
             offsets, places, present = _by_target(original, backend.dt)
             weight, mask = (
                 each.flatten().apply("take", index=places.flatten()).reshape(tuple(places.shape))
@@ -253,31 +259,34 @@ class SharedProjection(Connection):
             return self._averaged(original._deliver(backend, self), mask)
         if isinstance(original.delay, nn.Parameter):
             raise GraphError(
-                f"{self._label()} copies learnable delays, which share a spike between two steps; "
-                "that needs a sum or mean of w*pre.r"
+                f"{self.display_name()} copies learnable delays, which share a spike between two "
+                "steps; that needs a sum or mean of w*pre.r"
             )
         return self._reduced(x, weight, mask, offsets.new_zeros(1), offsets)
 
-    def _signature(self) -> tuple[object, ...]:
+    def graph_signature(self) -> tuple[object, ...]:
         """Tables that are made of the original's synapses must follow them."""
-        original = self._original()
+        original = self.copied_connection()
         tabled = original and (self.operation, self.psp) != ("sum", "w*pre.r")
         buffers = original.buffers() if original and tabled else ()
         return tuple((id(x), version_of(x)) for x in buffers)
 
-    def _weight_rows(self, rule: str) -> int:
+    def weight_row_count(self, rule: str) -> int:
         geometry = self._pattern
         if isinstance(geometry, Connection):
-            mend = f"is a copy, and has no weights of its own; put the rule on {geometry._label()}"
+            original = geometry.display_name()
+            mend = f"is a copy, and has no weights of its own; put the rule on {original}"
         elif not isinstance(geometry, Geometry):
             mend = "has no weights; they come with convolve()"
         elif geometry.centres is not None:
             mend = "has centres that were given; a rule needs evenly spread ones"
         else:
             return len(self.weight) if self.weight.ndim > len(geometry.kernel) else 1
-        raise GraphError(f"{rule} cannot work on {self._label()} {self._ends()}, which {mend}")
+        raise GraphError(
+            f"{rule} cannot work on {self.display_name()} {self.display_ends()}, which {mend}"
+        )
 
-    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
+    def pair_sums(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         geometry = self._pattern
         assert isinstance(geometry, Geometry)
         post = post.reshape((BATCH, *geometry.positions, -1)).movedim(-1, 1)

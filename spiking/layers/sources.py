@@ -100,7 +100,7 @@ class SpikeTimes(Source):
         order = times.argsort(kind="stable")
         self.times, self.neurons = times[order], neurons[order].astype(np.int64)
 
-    def _feed(self, span: Span, dt: float, start: int) -> Feed:
+    def spike_feed(self, span: Span, dt: float, start: int) -> Feed:
         steps = to_steps(self.times, dt).astype(np.int64) - start
 
         def spikes(chunk: range) -> Tensor:

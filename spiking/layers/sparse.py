@@ -93,8 +93,10 @@ class Sparse(PerSynapse):
 
         def chance(sources: Tensor, targets: Tensor) -> Tensor:
             shape = torch.broadcast_shapes(sources.shape, targets.shape)
-            sites = super(PerSynapse, self)._sites("p", tuple(shape))
-            sites = sites._replace(sources=pre._members(sources), targets=post._members(targets))
+            sites = super(PerSynapse, self).parameter_sites("p", tuple(shape))
+            sites = sites._replace(
+                sources=pre.members_at(sources), targets=post.members_at(targets)
+            )
             values = evaluate(p, sites).clamp(0, 1)
             if values.isnan().any():
                 raise ValueError(f"{p} gives nan for {sites.subject}")
@@ -123,8 +125,8 @@ class Sparse(PerSynapse):
         most = other.size - (not diagonal)
         if not isinstance(degree, numbers.Integral) or not 0 <= int(degree) <= most:
             raise ValueError(
-                f"the {name} of a Sparse {self._ends()} must be a whole number from 0 to {most}, "
-                f"not {degree!r}"
+                f"the {name} of a Sparse {self.display_ends()} must be a whole number from 0 to "
+                f"{most}, not {degree!r}"
             )
         require_room(self, own.size * int(degree), _BYTES)
         return sampling.with_degree(own.size, other.size, int(degree), diagonal=diagonal)
@@ -147,15 +149,15 @@ class Sparse(PerSynapse):
                 ranks = getattr(self, name)
                 if has_values(ranks) and len(bad := ranks[(ranks < 0) | (ranks >= group.size)]):
                     raise ValueError(
-                        f"a Sparse {self._ends()} has {int(bad[0])} among its {name}, which is out "
-                        f"of range: they must be from 0 to {group.size - 1}"
+                        f"a Sparse {self.display_ends()} has {int(bad[0])} among its {name}, which "
+                        f"is out of range: they must be from 0 to {group.size - 1}"
                     )
 
         self._checked.of(self._structure(), check)
 
-    def _signature(self) -> tuple[object, ...]:
+    def graph_signature(self) -> tuple[object, ...]:
         self._check_edges()
-        return (*super()._signature(), self.weight.shape)
+        return (*super().graph_signature(), self.weight.shape)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         """Take on the saved number of synapses, as another draw has another."""
@@ -169,19 +171,19 @@ class Sparse(PerSynapse):
     def _structure(self) -> list[Tensor]:
         return [self.sources, self.targets]
 
-    def _ranks(self) -> tuple[Tensor, Tensor]:
+    def synapse_ranks(self) -> tuple[Tensor, Tensor]:
         return self.sources, self.targets
 
-    def _is_listed(self) -> bool:
+    def has_synapse_list(self) -> bool:
         return True
 
-    def _weight_rows(self, rule: str) -> int:
+    def weight_row_count(self, rule: str) -> int:
         return self.post_assembly.size
 
-    def _row_sums(self, values: Any) -> Any:
+    def weight_row_sums(self, values: Any) -> Any:
         return values.new_zeros(self.post_assembly.size).index_add_(0, self.targets, values)
 
-    def _by_row(self, values: Any) -> Any:
+    def weight_row_values(self, values: Any) -> Any:
         return values[..., self.targets]
 
 

@@ -15,7 +15,7 @@ from spiking.parameters.expression import Expression, tensor_for
 def as_values(connection: Connection, name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
     """A number fills the shape, a parameter object is drawn, and a tensor or array is copied."""
     if isinstance(value, Expression):
-        return tensor_for(value, connection._sites(name, shape))
+        return tensor_for(value, connection.parameter_sites(name, shape))
     if not isinstance(value, Tensor):
         require_number(name, value)
     tensor = as_floating(value)
@@ -39,10 +39,11 @@ def require_room(connection: Connection, synapses: float, bytes_each: int) -> No
     """Refuse what cannot fit, before any of it is allocated."""
     needed, memory = synapses * bytes_each, _physical_memory()
     if needed > memory and torch.get_default_device().type == "cpu":
-        mend = "use fewer" if connection._is_listed() else "use Sparse"
+        mend = "use fewer" if connection.has_synapse_list() else "use Sparse"
         raise MemoryError(
-            f"a {connection._get_name()} {connection._ends()} would have {synapses:,.0f} synapses "
-            f"and take {needed / 1e9:,.1f} GB, but there are {memory / 1e9:,.1f} GB; {mend}"
+            f"a {connection._get_name()} {connection.display_ends()} would have {synapses:,.0f} "
+            f"synapses and take {needed / 1e9:,.1f} GB, but there are {memory / 1e9:,.1f} GB; "
+            f"{mend}"
         )
 
 
@@ -65,8 +66,8 @@ def require_shape(connection: Connection, name: str, value: Tensor, shape: tuple
     if value.shape != shape:
         swapped = "; transpose it, as the post group comes first" * (value.shape == shape[::-1])
         raise ValueError(
-            f"the {name} of a {type(connection).__name__} {connection._ends()} must have shape "
-            f"{shape}, not {tuple(value.shape)}{swapped}"
+            f"the {name} of a {type(connection).__name__} {connection.display_ends()} must have "
+            f"shape {shape}, not {tuple(value.shape)}{swapped}"
         )
 
 

@@ -49,7 +49,7 @@ class Averaging:
 
     def average(self) -> None:
         """Average now, for instance when training ends."""
-        tensors: list[Tensor] = [x.detach() for x in self.net._compile().learned()]
+        tensors: list[Tensor] = [x.detach() for x in self.net.compiled_form().learned()]
         if not tensors:
             raise ValueError("nothing here is plastic; for gradients, use DistributedDataParallel")
         total = torch.cat([x.flatten() for x in tensors])

@@ -39,7 +39,7 @@ class L1Normalize(Learner):
         drift: Each post neuron's norm minus the target, just before the last normalisation.
     """
 
-    _phase = 1
+    build_phase = 1
     drift: Tensor
 
     def __init__(
@@ -53,7 +53,9 @@ class L1Normalize(Learner):
         super().__init__(connections)
         self.target: float | Tensor
         if isinstance(target, Expression):
-            target = self.trainable_connections[0].post_assembly._draw("the target", target)
+            target = self.trainable_connections[0].post_assembly.draw_per_neuron(
+                "the target", target
+            )
         if isinstance(target, numbers.Real):
             self.target = target
         else:
@@ -72,19 +74,21 @@ class L1Normalize(Learner):
         self._check()
         connections = self.trainable_connections
         names = [connection.get_weight_name() for connection in connections]
-        in_rows = not any(connection._is_listed() for connection in connections)
+        in_rows = not any(connection.has_synapse_list() for connection in connections)
         if self.every == "step" and in_rows and all(map(backend.is_plastic, names)):
             target = (
-                backend.read(self._name("target")) if torch.is_tensor(self.target) else self.target
+                backend.read(self.variable_name("target"))
+                if torch.is_tensor(self.target)
+                else self.target
             )
             weights = [backend.read(backend.latest(name)) for name in names]
             scale, drift = self._scale(weights, target)
-            backend.write(self._name("drift"), drift)
+            backend.write(self.variable_name("drift"), drift)
             for name, w, connection in zip(names, weights, connections, strict=True):
-                w = w * connection._by_row(scale)
+                w = w * connection.weight_row_values(scale)
                 backend.write(name, w.clamp(*self.clamp) if self.clamp else w)
         else:
-            inputs = [self._name("drift"), *names]
+            inputs = [self.variable_name("drift"), *names]
             backend.register_periodic(self._in_place, inputs, every=self._period(backend.dt))
 
     def _period(self, dt: float) -> int | None:
@@ -96,7 +100,7 @@ class L1Normalize(Learner):
 
     def _rows(self) -> int:
         """The number of norms: one for each post neuron, or for each feature map's kernel."""
-        rows = {each._weight_rows("L1Normalize") for each in self.trainable_connections}
+        rows = {each.weight_row_count("L1Normalize") for each in self.trainable_connections}
         if len(rows) > 1:
             raise ValueError(
                 "a kernel cannot be normalised jointly with weights that it does not match"
@@ -107,20 +111,15 @@ class L1Normalize(Learner):
         return [connection.get_parameter("weight") for connection in self.trainable_connections]
 
     def _in_place(self, drift: Tensor, *weights: Tensor) -> None:
-        masks = [getattr(connection, "mask", None) for connection in self.trainable_connections]
-        absent = [
-            (w, mask == 0) for w, mask in zip(weights, masks, strict=True) if mask is not None
-        ]
-        for w, missing in absent:
-            w.masked_fill_(missing, 0)
+        connections = self.trainable_connections
+        for connection, w in zip(connections, weights, strict=True):
+            connection.clear_absent_synapses(w)
         scale, difference = self._scale(weights, self.target)
         drift.copy_(difference)
-        for w, connection in zip(weights, self.trainable_connections, strict=True):
-            w.mul_(connection._by_row(scale))
+        for connection, w in zip(connections, weights, strict=True):
+            w.mul_(connection.weight_row_values(scale))
             if self.clamp and self.clamp != (None, None):
-                w.clamp_(*self.clamp)
-        for w, missing in absent:
-            w.masked_fill_(missing, 0)
+                connection.clear_absent_synapses(w.clamp_(*self.clamp))
 
     def _check(self) -> None:
         first, *others = self.trainable_connections
@@ -128,7 +127,8 @@ class L1Normalize(Learner):
         if stray := [each for each in others if each.post_assembly is not post]:
             raise ValueError(
                 f"connections that are normalised jointly must end at one group, but one goes "
-                f"{first._ends()} and another {stray[0]._ends()}; give each its own L1Normalize"
+                f"{first.display_ends()} and another {stray[0].display_ends()}; give each its own "
+                "L1Normalize"
             )
         rows = self._rows()
         require_non_negative("target", self.target)
@@ -152,5 +152,5 @@ class L1Normalize(Learner):
     def _scale(self, weights: Sequence[Any], target: Any) -> tuple[Any, Any]:
         """Each row's factor and drift; on tensors and symbols alike."""
         pairs = zip(self.trainable_connections, weights, strict=True)
-        norm = reduce(add, (connection._row_sums(w.abs()) for connection, w in pairs))
+        norm = reduce(add, (connection.weight_row_sums(w.abs()) for connection, w in pairs))
         return target / norm.where(norm != 0, 1), norm - target

@@ -1,19 +1,21 @@
 """STDP that changes weights only when a reward comes."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any
 
 import torch
 
 from spiking.backend import BATCH, Backend
 from spiking.backend.tensors import has_values
-from spiking.learning.stdp import Change, Connections, PairRule, Reduction, Simultaneous, Traces
+from spiking.learning.stdp import Change, PairRule, with_options
 from spiking.learning.synapses import Synapses
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.state import State
 
 
+@with_options
 class RewardSTDP(PairRule):
     """Pairs of spikes make a synapse eligible, in each sample; a reward turns that into a change.
 
@@ -28,33 +30,15 @@ class RewardSTDP(PairRule):
             one for each post neuron.
     """
 
-    reward: Group | None
-    learning_rate: float
-    tau_eligibility: float
+    _: KW_ONLY
+    reward: Group | None = None
+    learning_rate: float = 1e-2
+    tau_eligibility: float = 100.0
+    a_post: float = 1.0
+    a_pre: float = 1.0
 
     _DURATIONS = ("tau_pre", "tau_post", "tau_eligibility")
     _AMOUNTS = ("a_post", "a_pre", "learning_rate")
-
-    def __init__(
-        self,
-        connections: Connections,
-        *,
-        reward: Group | None = None,
-        learning_rate: float = 1e-2,
-        tau_eligibility: float = 100.0,
-        a_post: float = 1.0,
-        a_pre: float = 1.0,
-        tau_pre: float = 20.0,
-        tau_post: float = 20.0,
-        traces: Traces = "all",
-        simultaneous: Simultaneous = "pre_first",
-        w_min: float | None = None,
-        w_max: float | None = None,
-        soft_bounds: bool = False,
-        reduction: Reduction = "sum",
-    ) -> None:
-        super().__init__(connections)
-        self._configure(locals())
 
     def reinforce(self, reward: Any, state: State) -> None:
         """Reward a run, by the eligibility that it left in `state`. In evaluation mode, do nothing.
@@ -84,10 +68,11 @@ class RewardSTDP(PairRule):
                     f"the reward must be finite, and a number, ({len(e)},) for each sample or "
                     f"({len(e)}, {size}) for each post neuron too; its shape is {tuple(r.shape)}"
                 )
-            r = connection._by_row(r.reshape(len(e) if r.ndim else 1, -1).expand(len(e), size))
+            r = connection.weight_row_values(
+                r.reshape(len(e) if r.ndim else 1, -1).expand(len(e), size)
+            )
             new = self._rewarded(weight.detach(), r * e)
-            mask = getattr(connection, "mask", None)
-            updates.append((weight, new if mask is None else new.where(mask != 0, 0)))
+            updates.append((weight, connection.clear_absent_synapses(new)))
         for weight, new in updates:
             weight.detach().copy_(new)
 
@@ -95,8 +80,8 @@ class RewardSTDP(PairRule):
         super()._check()
         for connection in self.trainable_connections:
             # Kernels are refused here, as the eligibility is kept for each synapse.
-            if not connection._is_listed():
-                Connection._weight_rows(connection, "RewardSTDP")
+            if not connection.has_synapse_list():
+                Connection.weight_row_count(connection, "RewardSTDP")
         if self.reward is None:
             return
         if not isinstance(self.reward, Group):
@@ -104,8 +89,8 @@ class RewardSTDP(PairRule):
         for post in (connection.post_assembly for connection in self.trainable_connections):
             if self.reward.size not in (1, post.size):
                 raise ValueError(
-                    f"the reward {self.reward._label()} must have one neuron, or one for each of "
-                    f"{post._label()}"
+                    f"the reward {self.reward.display_name()} must have one neuron, or one for "
+                    f"each of {post.display_name()}"
                 )
 
     def _learn(
@@ -125,9 +110,5 @@ class RewardSTDP(PairRule):
 
     def _rewarded(self, w: Any, rewarded: Any) -> Any:
         """The weights after each sample's reward times eligibility; for tensors and symbols."""
-        step = self.learning_rate * (
-            rewarded.mean(0) if self.reduction == "mean" else rewarded.sum(0)
-        )
-        if not self.soft_bounds:
-            return self._moved(w, step, up=True)
-        return self._moved(w, step, up=True).where(step > 0, self._moved(w, step, up=False))
+        total = rewarded.mean(0) if self.reduction == "mean" else rewarded.sum(0)
+        return self._moved(w, self.learning_rate * total)

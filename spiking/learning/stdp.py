@@ -7,7 +7,8 @@ outer products; it is the compiler that restricts the work to the neurons that f
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Literal, NamedTuple, cast, get_args
+from dataclasses import KW_ONLY, InitVar, dataclass, fields
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar, cast, dataclass_transform, get_args
 
 import torch
 from torch import Tensor
@@ -33,6 +34,25 @@ class Change(NamedTuple):
     pre: Symbol
 
 
+def _silence(spikes: Symbol) -> Symbol:
+    """The share of a "nearest" trace that a step leaves: none after a spike, whatever its size."""
+    return 1 - spikes.abs().clamp(max=1)
+
+
+R = TypeVar("R", bound=type)
+
+
+@dataclass_transform(eq_default=False)
+def with_options(rule: R) -> R:
+    """Make the annotated attributes of a rule's class the arguments of its constructor."""
+    dataclass(rule, eq=False, repr=False)
+    # A default that stayed on the class would hide a value that `nn.Module` keeps elsewhere.
+    for name in {field.name for field in fields(rule)} & vars(rule).keys():
+        delattr(rule, name)
+    return rule
+
+
+@with_options
 class PairRule(Learner):
     """What the rules share: traces, the order within a step, bounds, and the sum over the batch.
 
@@ -42,34 +62,42 @@ class PairRule(Learner):
         a_post: What a post spike adds to the weight, per unit of the pre trace.
         a_pre: What a pre spike takes from it, per unit of the post trace.
         tau_pre, tau_post: The time constants of the traces, in ms.
-        traces: A spike adds 1 to its trace ("all"), or sets it to 1 ("nearest").
+        traces: The spikes of a step are added to their trace ("all"), or replace it ("nearest").
         simultaneous: How a pre and a post spike in one step count: as potentiation ("pre_first"),
             as depression ("post_first"), as "both" or as "neither".
         w_min, w_max: The weight is clamped after each depression and each potentiation.
-        soft_bounds: Potentiation is also scaled by `w_max - w`, and depression by `w - w_min`.
+        soft_bounds: A rise is also scaled by `w_max - w`, and a fall by `w - w_min`.
         reduction: The changes of a batch's samples are added ("sum") or averaged ("mean").
     """
 
     _DURATIONS: ClassVar[tuple[str, ...]] = ("tau_pre", "tau_post")
     _AMOUNTS: ClassVar[tuple[str, ...]] = ("a_post", "a_pre")
 
-    a_post: float
-    a_pre: float
-    tau_pre: float
-    tau_post: float
-    traces: Traces
-    simultaneous: Simultaneous
-    w_min: float | None
-    w_max: float | None
-    soft_bounds: bool
-    reduction: Reduction
+    connections: InitVar[Connections]
+    _: KW_ONLY
+    a_post: float = 1e-2
+    a_pre: float = 1e-2
+    tau_pre: float = 20.0
+    tau_post: float = 20.0
+    traces: Traces = "all"
+    simultaneous: Simultaneous = "pre_first"
+    w_min: float | None = None
+    w_max: float | None = None
+    soft_bounds: bool = False
+    reduction: Reduction = "sum"
 
-    def _configure(self, arguments: dict[str, Any]) -> None:
-        """Keep a constructor's `locals()` as attributes, and check them."""
-        for name, value in arguments.items():
-            if name not in ("self", "connections", "__class__"):
-                setattr(self, name, value)
+    def __post_init__(self, connections: Connections) -> None:
+        options = {field.name: vars(self).pop(field.name) for field in fields(self)}
+        super().__init__(connections)
+        for name, value in options.items():
+            setattr(self, name, value)
         self._check()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_modules" in vars(self):
+            super().__setattr__(name, value)
+        else:  # The constructor sets the options before `nn.Module` is ready for them.
+            vars(self)[name] = value
 
     def _check(self) -> None:
         for name in self._DURATIONS:
@@ -85,7 +113,7 @@ class PairRule(Learner):
         if self.soft_bounds and not bounds:
             raise ValueError("soft_bounds needs w_min, w_max or both")
         for connection in self.trainable_connections:
-            connection._weight_rows(type(self).__name__)
+            connection.weight_row_count(type(self).__name__)
 
     def build(self, backend: Backend) -> None:
         self._check()
@@ -103,7 +131,7 @@ class PairRule(Learner):
 
     def _prefix(self, connection: Connection) -> str:
         """The start of the names of the rule's variables for one connection."""
-        return self._name(connection.path)
+        return self.variable_name(connection.path)
 
     def _changes(
         self, backend: Backend, synapses: Synapses, prefix: str
@@ -132,7 +160,7 @@ class PairRule(Learner):
         """Keep a trace. Returns it decayed, before and after this step's spikes."""
         backend.add_variable(name, spikes.shape)
         before = backend.read(name) * math.exp(-backend.dt / tau)
-        after = spikes + ((1 - spikes) * before if self.traces == "nearest" else before)
+        after = spikes + (_silence(spikes) * before if self.traces == "nearest" else before)
         backend.write(name, after)
         return before, after
 
@@ -142,45 +170,36 @@ class PairRule(Learner):
         w = backend.read(backend.latest(synapses.weight))
         for size, post, pre in changes:
             amount = size / number(1, (BATCH,)).sum() if self.reduction == "mean" else size
-            w = self._moved(w, amount * synapses.pairs(post, pre), up=size > 0)
+            w = self._moved(w, amount * synapses.pairs(post, pre))
         backend.write(synapses.weight, w)
 
-    def _moved(self, w: Any, step: Any, *, up: bool) -> Any:
-        """The weights after a step that raises them, or one that lowers them."""
-        if self.soft_bounds and (bound := self.w_max if up else self.w_min) is not None:
-            step = step * (bound - w if up else w - bound)
+    def _moved(self, w: Any, step: Any) -> Any:
+        """The weights after a step; for tensors and symbols."""
+        if self.soft_bounds:
+            rise = step if self.w_max is None else step * (self.w_max - w)
+            fall = step if self.w_min is None else step * (w - self.w_min)
+            step = rise.where(step > 0, fall)
         bounded = self.w_min is not None or self.w_max is not None
         return (w + step).clamp(self.w_min, self.w_max) if bounded else w + step
 
 
+@with_options
 class OnlineSTDP(PairRule):
     """STDP from one trace on each side. In each step, and with the new traces:
 
-        trace = spike + (1 - spike) * trace * exp(-dt/tau)
+        trace = spikes where there are any, and otherwise trace * exp(-dt/tau)
         w += a_post * postᵀ·pre_trace - a_pre * post_traceᵀ·pre
 
     The next step uses the new weights. See `PairRule` for the arguments.
     """
 
-    def __init__(
-        self,
-        connections: Connections,
-        *,
-        a_post: float = 1e-2,
-        a_pre: float = 1e-4,
-        tau_pre: float = 20.0,
-        tau_post: float = 20.0,
-        traces: Traces = "nearest",
-        simultaneous: Simultaneous = "both",
-        w_min: float | None = None,
-        w_max: float | None = None,
-        soft_bounds: bool = False,
-        reduction: Reduction = "sum",
-    ) -> None:
-        super().__init__(connections)
-        self._configure(locals())
+    _: KW_ONLY
+    a_pre: float = 1e-4
+    traces: Traces = "nearest"
+    simultaneous: Simultaneous = "both"
 
 
+@with_options
 class ClassicSTDP(PairRule):
     """Every pair of a pre and a post spike counts once, by a window of Δ = t_post - t_pre:
 
@@ -194,30 +213,11 @@ class ClassicSTDP(PairRule):
         horizon: With a window, the largest `abs(Δ)` that counts, in ms.
     """
 
-    window: Callable[[Any], Any] | None
-    horizon: float
+    _: KW_ONLY
+    window: Callable[[Any], Any] | None = None
+    horizon: float = 100.0
 
     _DURATIONS = ("tau_pre", "tau_post", "horizon")
-
-    def __init__(
-        self,
-        connections: Connections,
-        *,
-        a_post: float = 1e-2,
-        a_pre: float = 1e-2,
-        tau_pre: float = 20.0,
-        tau_post: float = 20.0,
-        window: Callable[[Any], Any] | None = None,
-        horizon: float = 100.0,
-        traces: Traces = "all",
-        simultaneous: Simultaneous = "pre_first",
-        w_min: float | None = None,
-        w_max: float | None = None,
-        soft_bounds: bool = False,
-        reduction: Reduction = "sum",
-    ) -> None:
-        super().__init__(connections)
-        self._configure(locals())
 
     def _check(self) -> None:
         super()._check()
@@ -249,7 +249,7 @@ class ClassicSTDP(PairRule):
 
         backend.add_variable(name, (BATCH, steps, spikes.shape[1]))
         history = backend.read(name)
-        kept = 1 - spikes if self.traces == "nearest" else spikes.ones_like()
+        kept = _silence(spikes) if self.traces == "nearest" else spikes.ones_like()
         backend.write(name, history.apply("shift", spikes, kept))
         for sign in (-1.0, 1.0):
             taps = [max(sign * value, 0.0) for value in values]
@@ -264,10 +264,11 @@ class ClassicSTDP(PairRule):
         assert self.window is not None
         value = float(self.window(torch.tensor(lag, dtype=torch.float64, device="cpu")))
         if not math.isfinite(value):
-            raise ValueError(f"the window of {self._label()} is {value} at Δ = {lag:g} ms")
+            raise ValueError(f"the window of {self.display_name()} is {value} at Δ = {lag:g} ms")
         return value
 
 
+@with_options
 class TripletSTDP(PairRule):
     """The triplet rule of Pfister and Gerstner (2006), with a second, slow trace on each side.
 
@@ -278,35 +279,18 @@ class TripletSTDP(PairRule):
     arguments.
     """
 
-    a_post_triplet: float
-    a_pre_triplet: float
-    tau_pre_slow: float
-    tau_post_slow: float
+    _: KW_ONLY
+    a_post: float = 5e-3
+    a_pre: float = 7e-3
+    a_post_triplet: float = 6.2e-3
+    a_pre_triplet: float = 2.3e-4
+    tau_pre: float = 16.8
+    tau_post: float = 33.7
+    tau_pre_slow: float = 101.0
+    tau_post_slow: float = 125.0
 
     _DURATIONS = ("tau_pre", "tau_post", "tau_pre_slow", "tau_post_slow")
     _AMOUNTS = ("a_post", "a_pre", "a_post_triplet", "a_pre_triplet")
-
-    def __init__(
-        self,
-        connections: Connections,
-        *,
-        a_post: float = 5e-3,
-        a_pre: float = 7e-3,
-        a_post_triplet: float = 6.2e-3,
-        a_pre_triplet: float = 2.3e-4,
-        tau_pre: float = 16.8,
-        tau_post: float = 33.7,
-        tau_pre_slow: float = 101.0,
-        tau_post_slow: float = 125.0,
-        traces: Traces = "all",
-        simultaneous: Simultaneous = "pre_first",
-        w_min: float | None = None,
-        w_max: float | None = None,
-        soft_bounds: bool = False,
-        reduction: Reduction = "sum",
-    ) -> None:
-        super().__init__(connections)
-        self._configure(locals())
 
     def _changes(
         self, backend: Backend, synapses: Synapses, prefix: str

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from spiking.backend import Backend
+from spiking.backend.describe.builder import add_tensor
 
 
 class Component(nn.Module):
@@ -28,23 +29,24 @@ class Component(nn.Module):
     def build(self, backend: Backend) -> None:
         """Add variables and operations."""
 
-    def _name(self, attribute: str) -> str:
+    def variable_name(self, attribute: str) -> str:
+        """The backend's name for one of its own variables: "<path>.<attribute>"."""
         return f"{self.path}.{attribute}" if self.path else attribute
 
-    def _label(self) -> str:
+    def display_name(self) -> str:
         """How to speak of it in a message."""
         return repr(self.path) if self.path else f"an unnamed {type(self).__name__}"
 
-    def _declare(self, backend: Backend) -> None:
+    def declare_variables(self, backend: Backend) -> None:
         """Declare what others may read before this part is built."""
-        for attribute in self._tensor_names():
-            backend._add_tensor(self._name(attribute), partial(getattr, self, attribute))
+        for attribute in self.tensor_names():
+            add_tensor(backend, self.variable_name(attribute), partial(getattr, self, attribute))
 
-    def _tensor_names(self) -> list[str]:
+    def tensor_names(self) -> list[str]:
         names = [*self._parameters, *self._buffers, *(self._modules.get("parametrizations") or ())]  # type: ignore[misc]
         return [n for n in names if not n.startswith("_") and isinstance(getattr(self, n), Tensor)]
 
-    def _signature(self) -> tuple[object, ...]:
+    def graph_signature(self) -> tuple[object, ...]:
         """What the graph depends on that can change without an assignment; mostly nothing."""
         return ()
 
@@ -101,24 +103,26 @@ class Assembly(Component):
                 if isinstance(part, Component) and not is_at(self, part):
                     inner = part.path if is_at(value, part) else path
                     if inner == part.path or not part.path:
-                        vars(part)["_path"] = self._name(f"{name}.{inner}" if inner else name)
+                        vars(part)["_path"] = self.variable_name(
+                            f"{name}.{inner}" if inner else name
+                        )
 
 
 class Output(Component):
     """A part that makes a result of the run out of one variable."""
 
-    def _wanted(self) -> tuple[str, bool]:
+    def wanted_variable(self) -> tuple[str, bool]:
         """The variable, and whether it is needed at every step rather than after the last."""
         raise NotImplementedError
 
-    def _finish(self, value: Tensor, steps: int, dt: float) -> Tensor:
+    def result_from_variable(self, value: Tensor, steps: int, dt: float) -> Tensor:
         return value
 
-    def _trace(self) -> str:
+    def traced_variable(self) -> str:
         """The variable that it reduces over time."""
         raise NotImplementedError
 
-    def _over(self, trace: Tensor, live: Tensor, dt: float) -> Tensor:
+    def result_from_trace(self, trace: Tensor, live: Tensor, dt: float) -> Tensor:
         """The result from that variable, in the steps of each sample that `live` marks."""
         raise NotImplementedError
 

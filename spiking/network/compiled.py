@@ -52,18 +52,18 @@ class Compiled:
         self._with_tensors = [
             m
             for m in self.parts
-            if isinstance(m, NeuronGroup) and vars(m.model).keys() & m._tensor_names()
+            if isinstance(m, NeuronGroup) and vars(m.model).keys() & m.tensor_names()
         ]
         self._holders = [module._parameters for module in network.modules() if module._parameters]
         self._containers = [m for m in modules if not isinstance(m, Component)]
         self._programs: dict[object, Program] = {}
-        self._watched = [part for part in self.parts if part._signature()]
+        self._watched = [part for part in self.parts if part.graph_signature()]
         self._signature = self._current_signature()
 
     def _current_signature(self) -> list[object]:
         return [
             [part._revision for part in self.parts],
-            [part._signature() for part in self._watched],
+            [part.graph_signature() for part in self._watched],
             [[*container._modules.items()] for container in self._containers],
         ]
 
@@ -102,7 +102,7 @@ class Compiled:
             for name in record:
                 if name not in graph.values:
                     raise GraphError(f"cannot record {name!r}; {suggest(str(name), graph.values)}")
-            wanted = [output._wanted() for output in self.outputs.values()]
+            wanted = [output.wanted_variable() for output in self.outputs.values()]
             names = [*record, *(name for name, every_step in wanted if every_step)]
             with _building():
                 target = "" if engine == "reference" else target_for(device)

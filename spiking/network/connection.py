@@ -5,7 +5,10 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from spiking.backend import Backend, GraphError, Symbol
+from spiking.backend.describe.builder import add_tensor
 from spiking.backend.time import to_steps
 from spiking.network.assembly import Component
 from spiking.network.checks import require_non_negative
@@ -20,6 +23,10 @@ class Connection(Component):
     A subclass's `build` reads `get_input_name()`, which is already delayed, and writes
     `get_output_name()` in the shape of the post group. If it has the tensors `weight` and `mask`,
     the graph keeps the weight at zero wherever the mask is.
+
+    Learning rules work on a `weight` of [post, pre], or of one for each neuron. For any other
+    arrangement, override `weight_row_count` and `pair_sums`; `RewardSTDP` also needs
+    `values_at_synapses`, and `L1Normalize` perhaps `weight_row_sums` and `weight_row_values`.
 
     Args:
         delay: In ms. With None, it delivers in the same step, or in the next if it is on a cycle.
@@ -38,18 +45,18 @@ class Connection(Component):
                 )
         self.pre_assembly, self.post_assembly = pre, post
         self.delay, self.target = delay, target
-        self._check_delay()
+        self.validate_delay()
 
     def build(self, backend: Backend) -> None:
         raise NotImplementedError(f"{type(self).__name__} needs a method build(self, backend)")
 
     def get_input_name(self, pre: Group | None = None, post: Group | None = None) -> str:
         """The name of what arrives from the pre group in this step."""
-        return self._name("input")
+        return self.variable_name("input")
 
     def get_output_name(self) -> str:
         """The name of what it delivers to the post group in this step."""
-        return self._name("output")
+        return self.variable_name("output")
 
     def get_target_output_name(self, post: Group | None = None) -> str:
         """The name of the post group's spikes in this step."""
@@ -57,66 +64,84 @@ class Connection(Component):
 
     def get_weight_name(self, pre: Group | None = None, post: Group | None = None) -> str:
         """The name of the weight."""
-        return self._name("weight")
+        return self.variable_name("weight")
 
     def extra_repr(self) -> str:
         text = f"{self.pre_assembly.path or '?'} -> {self.post_assembly.path or '?'}"
         text += f", delay={self.delay}" if isinstance(self.delay, numbers.Real) else ""
         return text + ("" if self.target == "exc" else f", target={self.target!r}")
 
-    def _original(self) -> "Connection | None":
+    def copied_connection(self) -> "Connection | None":
         """The connection whose weights and delay it has, if it is a copy."""
         return None
 
-    def _weight_rows(self, rule: str) -> int:
-        """The sets of weights that are normalised apart. An error if no rule can work on them."""
+    def weight_row_count(self, rule: str) -> int:
+        """The number of *rows*: sets of weights that end at one neuron, or one feature map.
+
+        Raises:
+            GraphError: If no rule can work on the weights. The message begins with `rule`.
+        """
         pre, post = self.pre_assembly.size, self.post_assembly.size
         shape = tuple(getattr(getattr(self, "weight", None), "shape", ()))
         if shape != (post, pre) and not shape == (post,) == (pre,):
             raise GraphError(
                 f"{rule} needs a weight for each synapse, as Dense and Sparse have, but "
-                f"{self._label()} {self._ends()} has none of shape {(post, pre)}"
+                f"{self.display_name()} {self.display_ends()} has none of shape {(post, pre)}"
             )
         return post
 
-    def _pairs(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
-        """For each weight, the products of its neurons' flat values, summed over the batch."""
+    def pair_sums(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
+        """For each weight, the product of its two neurons' values, summed over the batch.
+
+        `post` and `pre` are (BATCH, neurons), and the result has the shape of the weight.
+        """
         matrix = getattr(self.weight, "ndim", 0) == 2
         return post.apply("mat_mult_pre", pre) if matrix else (post * pre).sum(0)
 
-    def _at_synapses(self, backend: Backend, x: Symbol, side: int) -> Symbol:
-        """For each sample and weight, the flat value of its pre (side 0) or post (1) neuron."""
+    def values_at_synapses(self, backend: Backend, x: Symbol, side: int) -> Symbol:
+        """For each sample and weight, the value of its pre (side 0) or post (side 1) neuron.
+
+        x is (BATCH, neurons), and the result broadcasts to (BATCH, *weight.shape).
+        """
+        Connection.weight_row_count(self, "a rule with a value for each synapse")
         return x.unsqueeze(1 + side) if getattr(self.weight, "ndim", 0) == 2 else x
 
-    def _row_sums(self, values: Any) -> Any:
-        """From a tensor or symbol like the weight, one sum for each of `_weight_rows`."""
-        return values.reshape(self._weight_rows(""), -1).sum(1)
+    def weight_row_sums(self, values: Any) -> Any:
+        """From a tensor or symbol like the weight, the sum of each row."""
+        return values.reshape(self.weight_row_count(""), -1).sum(1)
 
-    def _by_row(self, values: Any) -> Any:
-        """The reverse: spreads the last axis, so that it broadcasts against the weight."""
+    def weight_row_values(self, values: Any) -> Any:
+        """From one value for each row, along the last axis, to what broadcasts to the weight."""
         return values.reshape(*values.shape, *[1] * (getattr(self.weight, "ndim", 0) - 1))
 
-    def _is_listed(self) -> bool:
-        """Whether the synapses are followed one by one."""
+    def has_synapse_list(self) -> bool:
+        """Whether kernels follow its synapses one by one, rather than by rows of a matrix."""
         return False
 
-    def _sites(self, name: str, shape: tuple[int, ...]) -> Sites:
-        """What a parameter object is evaluated for, when it is given as `name`."""
-        return Sites(f"the {name} of a {self._get_name()} {self._ends()}", shape)
+    def clear_absent_synapses(self, weight: Tensor) -> Tensor:
+        """Zero a tensor like the weight wherever the `mask` is, in place, and return it."""
+        mask = getattr(self, "mask", None)
+        return weight if mask is None else weight.masked_fill_(mask.to(weight.device) == 0, 0)
 
-    def _delay_steps(self, dt: float, cyclic: bool) -> range:
-        """The delays that its synapses may have."""
+    def parameter_sites(self, name: str, shape: tuple[int, ...]) -> Sites:
+        """What a parameter object is evaluated for, when it is given as `name`."""
+        return Sites(f"the {name} of a {self._get_name()} {self.display_ends()}", shape)
+
+    def delay_range(self, dt: float, cyclic: bool) -> range:
+        """The delays that its synapses may have, in steps. `cyclic` says that it is on a cycle."""
         steps = int(cyclic) if self.delay is None else to_steps(self.delay, dt)
         return range(steps, steps + 1)
 
-    def _adapt(self, model: NeuronModel) -> NeuronModel:
+    def adapted_model(self, model: NeuronModel) -> NeuronModel:
         """The post group's model as it acts under this connection."""
         return model
 
-    def _ends(self) -> str:
-        return f"from {self.pre_assembly._label()} to {self.post_assembly._label()}"
+    def display_ends(self) -> str:
+        """How to speak of its two groups in a message."""
+        return f"from {self.pre_assembly.display_name()} to {self.post_assembly.display_name()}"
 
-    def _check_delay(self) -> None:
+    def validate_delay(self) -> None:
+        """Raise an error if `delay` has been given a value that it cannot take."""
         if self.delay is not None:
             if not isinstance(self.delay, numbers.Real):
                 raise TypeError(
@@ -125,11 +150,11 @@ class Connection(Component):
                 )
             require_non_negative("delay", self.delay)
 
-    def _declare(self, backend: Backend) -> None:
-        names = self._tensor_names()
+    def declare_variables(self, backend: Backend) -> None:
+        names = self.tensor_names()
         for name in sorted(names, key=lambda name: name != "mask"):
-            mask = self._name("mask") if name == "weight" and "mask" in names else None
-            backend._add_tensor(self._name(name), partial(getattr, self, name), mask)
+            mask = self.variable_name("mask") if name == "weight" and "mask" in names else None
+            add_tensor(backend, self.variable_name(name), partial(getattr, self, name), mask)
 
 
 class Learner(Component):
@@ -140,7 +165,7 @@ class Learner(Component):
     """
 
     #: Learners of a higher phase are built later, and so see what the others have written.
-    _phase: ClassVar[int] = 0
+    build_phase: ClassVar[int] = 0
 
     def __init__(self, connections: Connection | Iterable[Connection], *more: Connection) -> None:
         super().__init__()

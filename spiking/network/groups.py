@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend import BATCH, Backend
+from spiking.backend.describe.builder import add_input
 from spiking.backend.run.program import Feed
 from spiking.backend.run.reference import Span
 from spiking.backend.shapes import Shape, as_shape, sample_shape
@@ -38,7 +39,7 @@ class Group(Assembly):
         self.size = math.prod(self.shape)
         if positions is not None and not isinstance(positions, Positions):
             raise TypeError("positions must come from spatial.grid(...) or spatial.free(...)")
-        self.space = positions._place(self.size) if positions else None
+        self.space = positions.placed(self.size) if positions else None
 
     @property
     def positions(self) -> Tensor | None:
@@ -50,7 +51,7 @@ class Group(Assembly):
     @property
     def output_name(self) -> str:
         """The backend's name for what the group emits in this step."""
-        return self._name("output")
+        return self.variable_name("output")
 
     @property
     def output_shape(self) -> Shape:
@@ -63,7 +64,7 @@ class Group(Assembly):
         try:
             return int(np.ravel_multi_index(given, self.shape))
         except (TypeError, ValueError):
-            raise ValueError(f"{self._label()} has no neuron at {given}") from None
+            raise ValueError(f"{self.display_name()} has no neuron at {given}") from None
 
     def coordinates_from_rank(self, rank: int) -> tuple[int, ...]:
         """The inverse of `rank_from_coordinates`."""
@@ -71,33 +72,40 @@ class Group(Assembly):
             return tuple(map(int, np.unravel_index(rank, self.shape)))
         except (TypeError, ValueError):
             raise ValueError(
-                f"{self._label()} has ranks 0 to {self.size - 1}, not {rank}"
+                f"{self.display_name()} has ranks 0 to {self.size - 1}, not {rank}"
             ) from None
 
-    def _label(self) -> str:
-        return f"{super()._label()} {self.shape}"
+    def display_name(self) -> str:
+        return f"{super().display_name()} {self.shape}"
 
-    def _draw(self, name: str, value: Expression) -> Tensor:
+    def draw_per_neuron(self, name: str, value: Expression) -> Tensor:
         """One value for each neuron."""
         ranks = torch.arange(self.size, device="cpu").view(self.shape)
-        sites = Sites(f"{name} of {self._label()}", self.shape, self._members(ranks))
+        sites = Sites(f"{name} of {self.display_name()}", self.shape, self.members_at(ranks))
         return tensor_for(value, sites)
 
-    def _members(self, ranks: Tensor) -> Members:
-        return Members(self._label(), self.space, ranks.cpu() if has_values(ranks) else ranks)
+    def members_at(self, ranks: Tensor) -> Members:
+        """The neurons of these ranks, as a parameter object sees them."""
+        return Members(self.display_name(), self.space, ranks.cpu() if has_values(ranks) else ranks)
 
 
 class Source(Group):
     """A group whose spikes are given rather than computed."""
 
     def build(self, backend: Backend) -> None:
-        backend._add_input(self._name("spikes"), self.output_shape, constant=self._is_constant())
-        backend.write(self.output_name, backend.read(self._name("spikes")))
+        add_input(
+            backend,
+            self.variable_name("spikes"),
+            self.output_shape,
+            constant=self.is_constant_in_time(),
+        )
+        backend.write(self.output_name, backend.read(self.variable_name("spikes")))
 
-    def _is_constant(self) -> bool:
+    def is_constant_in_time(self) -> bool:
+        """Whether one tensor holds for all the steps of a run."""
         return False
 
-    def _feed(self, span: Span, dt: float, start: int) -> Feed:
+    def spike_feed(self, span: Span, dt: float, start: int) -> Feed:
         """Its spikes in a run that begins at step `start`, unless the caller gives them."""
         raise NotImplementedError
 
@@ -145,7 +153,7 @@ class Input(Source):
             raise TypeError(f"encoder must be an Encoder such as Poisson(), not {encoder!r}")
         self.encoder = encoder
 
-    def _is_constant(self) -> bool:
+    def is_constant_in_time(self) -> bool:
         return self.encoder is not None and self.encoder.constant
 
     def extra_repr(self) -> str:

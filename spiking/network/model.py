@@ -99,7 +99,7 @@ class NeuronModel(Immutable):
         signed = {"exc": (main, 1), "inh": (main, -1)} if main in self.inputs else {}
         return signed | {name: (name, 1) for name in self.inputs if name != main}
 
-    def _numeric(self) -> dict[str, Any]:
+    def numeric_parameters(self) -> dict[str, Any]:
         """The parameters that become tensors: all numbers, unless annotated `int` or `bool`."""
         fields = getattr(self, "__dataclass_fields__", {})
         kinds = (numbers.Real, Tensor, np.ndarray, list, Learnable, Expression)

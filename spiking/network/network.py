@@ -111,7 +111,7 @@ class Network(Assembly):
                 f"state must be a State, such as result.state, not {type(state).__name__}"
             )
         state = _AT_REST if state is None else state
-        compiled = self._compile(x)
+        compiled = self.compiled_form(x)
         compiled.check_values()
         outer, device = self._kind(compiled.parameters(), x)
         dtype = _working(outer)
@@ -124,16 +124,18 @@ class Network(Assembly):
         )
         start = arguments.starting_values(state, compiled.state, span)
         feeds = {
-            group._name("spikes"): arguments.feed_of(
+            group.variable_name("spikes"): arguments.feed_of(
                 tensors[path], group, span, self.dt, state.step
             )
             for path, group in compiled.inputs.items()
         }
         for source in compiled.sources:
-            feeds[source._name("spikes")] = source._feed(span, self.dt, state.step)
+            feeds[source.variable_name("spikes")] = source.spike_feed(span, self.dt, state.step)
         names = _names(record)
         live = None if lengths is None else arguments.live_steps(lengths, span)
-        traces = [] if live is None else [each._trace() for each in compiled.outputs.values()]
+        traces = (
+            [] if live is None else [each.traced_variable() for each in compiled.outputs.values()]
+        )
         program = compiled.program([*names, *traces], self.engine, dtype, device)
         with (
             torch.autocast("cuda", outer)
@@ -150,15 +152,15 @@ class Network(Assembly):
 
         outputs = {}
         for path, output in compiled.outputs.items():
-            name, every_step = output._wanted()
+            name, every_step = output.wanted_variable()
             if live is None:
-                value = output._finish(
+                value = output.result_from_variable(
                     recorded[name] if every_step else carried[name].contiguous(),
                     span.steps,
                     self.dt,
                 )
             else:
-                value = output._over(recorded[output._trace()], live, self.dt)
+                value = output.result_from_trace(recorded[output.traced_variable()], live, self.dt)
             outputs[path] = shown(value, name if every_step else None)
         return Result(
             {name: shown(recorded[name], name) for name in names},
@@ -176,9 +178,9 @@ class Network(Assembly):
             record: As for `run`, since it can change what has to be computed.
             operations: List the operations of each part.
         """
-        compiled = self._compile()
+        compiled = self.compiled_form()
         dtype, device = self._kind(compiled.parameters(), None)
-        program = self._program_to_show(_names(record))
+        program = self.program_to_show(_names(record))
         mode = "training" if self.training else "evaluation"
         setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
         lines = [f"{type(self).__name__}: {setting}"]
@@ -188,8 +190,9 @@ class Network(Assembly):
                 lines.append(f"    {part.path} = {part._get_name()}({details}){_lateness(delay)}")
         return "\n".join([*lines, *explain(program, operations=operations)])
 
-    def _program_to_show(self, record: Sequence[str]) -> Program:
-        compiled = self._compile()
+    def program_to_show(self, record: Sequence[str]) -> Program:
+        """The program of a run, for reports. What cannot be fused is no error here."""
+        compiled = self.compiled_form()
         dtype, device = self._kind(compiled.parameters(), None)
         engine = "auto" if self.engine == "fused" else self.engine
         return compiled.program(record, engine, _working(dtype), device)
@@ -210,7 +213,8 @@ class Network(Assembly):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
 
-    def _compile(self, x: Any = None) -> Compiled:
+    def compiled_form(self, x: Any = None) -> Compiled:
+        """The network as it is now, described for the backend; perhaps for the input x."""
         compiled = vars(self).get("_compiled")
         # A shallow copy, such as DataParallel makes, must not run on the original's tensors.
         if compiled is None or compiled.parts[0] is not self or not compiled.is_current():

@@ -1,7 +1,9 @@
 """`NeuronGroup`: a model, and the values that its parameters have for these neurons."""
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any
 
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from spiking.backend import Backend, GraphError, Symbol
+from spiking.backend.describe.builder import add_tensor
 from spiking.backend.describe.description import UPDATED
 from spiking.backend.describe.symbol import lift
 from spiking.backend.errors import suggest
@@ -19,6 +22,19 @@ from spiking.network.model import Learnable, NeuronModel
 from spiking.network.stepping import step_nodes
 from spiking.parameters.expression import Expression
 from spiking.parameters.spatial import Positions
+
+Adapter = Callable[[NeuronModel], NeuronModel]
+_adapters: ContextVar[Sequence[Adapter]] = ContextVar("adapters", default=())
+
+
+@contextmanager
+def adapted_by(adapters: Sequence[Adapter]) -> Iterator[None]:
+    """A group that is built within the block has its model changed, as its connections ask."""
+    token = _adapters.set(adapters)
+    try:
+        yield
+    finally:
+        _adapters.reset(token)
 
 
 class NeuronGroup(Group):
@@ -33,8 +49,6 @@ class NeuronGroup(Group):
     """
 
     model: NeuronModel
-    #: While it is being built, what its incoming connections do to its model.
-    _adapters: Sequence[Callable[[NeuronModel], NeuronModel]] = ()
 
     def __init__(
         self, shape: int | Iterable[int], model: NeuronModel, *, positions: Positions | None = None
@@ -42,13 +56,13 @@ class NeuronGroup(Group):
         super().__init__(shape, positions=positions)
         if not isinstance(model, NeuronModel):
             raise TypeError(f"model must be a NeuronModel such as LIF(), not {model!r}")
-        drawn = self._drawn(model._numeric())
+        drawn = self._drawn(model.numeric_parameters())
         if any(value is not getattr(model, name) for name, value in drawn.items()):
             model = model._replace(**drawn)
             model.check()
         self._starts: dict[str, float] = {}
         super().__setattr__("model", model)
-        for name, value in model._numeric().items():
+        for name, value in model.numeric_parameters().items():
             self._store(name, value)
         self._adopt_modules()
         for name, value in model.learned().items():
@@ -61,9 +75,9 @@ class NeuronGroup(Group):
         optimiser goes on holding it.
         """
         fields, values = vars(self.model), self._drawn(values)
-        state = self._state_names()
+        state = self.state_names()
         for name, value in values.items():
-            if name not in fields or name in self.model._numeric():
+            if name not in fields or name in self.model.numeric_parameters():
                 self._require_known(name)
                 require_number(name, value)
                 self._layout(name, as_tensor(getattr(value, "initial", value)).shape)
@@ -75,14 +89,14 @@ class NeuronGroup(Group):
             in_place = name in self._parameters or name in model.learned()
             if in_place and not isinstance(value, nn.Parameter | Learnable):
                 self._overwrite(name, value)
-            elif name in state or name in model._numeric():
+            elif name in state or name in model.numeric_parameters():
                 self._store(name, value)
 
     def get(self, name: str) -> Tensor:
         """A parameter, a learned variable or a state variable's starting value, for each neuron."""
         self._require_known(name)
-        current = {key: self._real(key) for key in self.model._numeric()}
-        known = name in current or name in self._starts or name in self._tensor_names()
+        current = {key: self._real(key) for key in self.model.numeric_parameters()}
+        known = name in current or name in self._starts or name in self.tensor_names()
         value = self._real(name) if known else self.model._with(current).state()[name]
         return as_tensor(value).detach().expand(self.shape).clone()
 
@@ -101,49 +115,53 @@ class NeuronGroup(Group):
             super().__setattr__(name, value)
         elif name == "model":
             raise AttributeError("a group keeps its model; use group.set(...), or make a new group")
-        elif name in vars(self.model) or name in self._state_names() or name in self._buffers:
+        elif name in vars(self.model) or name in self.state_names() or name in self._buffers:
             self.set(**{name: value})
         else:
             super().__setattr__(name, value)
 
     def build(self, backend: Backend) -> None:
         self._check_values(backend.dt)
-        model = reduce(lambda model, adapt: adapt(model), self._adapters, self.model)
-        state = [*self._state_names(), *model.learned()]
-        variables = {name: backend.read(self._name(name)) for name in (*model.inputs, *state)}
-        parameters = {name: self._symbol(backend, name) for name in model._numeric()}
+        model = reduce(lambda model, adapt: adapt(model), _adapters.get(), self.model)
+        state = [*self.state_names(), *model.learned()]
+        variables = {
+            name: backend.read(self.variable_name(name)) for name in (*model.inputs, *state)
+        }
+        parameters = {name: self._symbol(backend, name) for name in model.numeric_parameters()}
         examples = {name: self._real(name).detach() for name in parameters}
-        after = step_nodes(model, parameters, variables, backend.dt, examples, backend._like)
+        after = step_nodes(model, parameters, variables, backend.dt, examples, backend.like)
         for name, value in after.items():
             if name in parameters:
-                raise GraphError(f"{name!r} of {self._label()} is both a parameter and a variable")
+                raise GraphError(
+                    f"{name!r} of {self.display_name()} is both a parameter and a variable"
+                )
             if name not in model.inputs:
-                backend.write(self._name(name), value)
+                backend.write(self.variable_name(name), value)
 
         output = next((name for name in ("spikes", "r", "v") if name in after), None)
         if output is None or not fits(after[output].shape, self.output_shape):
             raise GraphError(
                 f"{type(model).__name__}.step must assign s.spikes, s.r or s.v, with a value for "
-                f"each neuron of {self._label()}"
+                f"each neuron of {self.display_name()}"
             )
-        emitted = backend.read(self._name(output) + UPDATED)
+        emitted = backend.read(self.variable_name(output) + UPDATED)
         backend.write(self.output_name, emitted.broadcast_to(self.output_shape))
 
     def extra_repr(self) -> str:
         return f"{self.shape}, {self._current(self.model)}"
 
-    def _declare(self, backend: Backend) -> None:
-        state = self._state_names()
-        for name in self._tensor_names():
-            key = self._name(f"{name}[start]" if name in state else name)
-            backend._add_tensor(key, partial(getattr, self, name))
+    def declare_variables(self, backend: Backend) -> None:
+        state = self.state_names()
+        for name in self.tensor_names():
+            key = self.variable_name(f"{name}[start]" if name in state else name)
+            add_tensor(backend, key, partial(getattr, self, name))
         bound = self.model._with(
-            {name: self._symbol(backend, name) for name in self.model._numeric()}
+            {name: self._symbol(backend, name) for name in self.model.numeric_parameters()}
         )
         for name, value in bound.state().items():
-            if name in self._starts or name in self._tensor_names():
+            if name in self._starts or name in self.tensor_names():
                 value = self._symbol(backend, name, f"{name}[start]")
-            backend.add_variable(self._name(name), self.output_shape, value)
+            backend.add_variable(self.variable_name(name), self.output_shape, value)
 
     def _drawn(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """With a value for each neuron in place of each parameter object."""
@@ -151,7 +169,7 @@ class NeuronGroup(Group):
         def draw(name: str, value: Any) -> Any:
             if isinstance(value, Learnable) and isinstance(value.initial, Expression):
                 return value._replace(initial=draw(name, value.initial))
-            return self._draw(name, value) if isinstance(value, Expression) else value
+            return self.draw_per_neuron(name, value) if isinstance(value, Expression) else value
 
         return {name: draw(name, value) for name, value in values.items()}
 
@@ -162,30 +180,36 @@ class NeuronGroup(Group):
             if isinstance(value, nn.Module):
                 self._modules[name] = value
 
-    def _signature(self) -> tuple[object, ...]:
+    def graph_signature(self) -> tuple[object, ...]:
         return tuple(each.training for each in self._modules.values() if each is not None)
 
     def _check_values(self, dt: float) -> None:
         """Catch a tensor that training, or an edit in place, has taken out of its range."""
-        if all(getattr(self, name).device.type == "cpu" for name in self._tensor_names()):
+        if all(getattr(self, name).device.type == "cpu" for name in self.tensor_names()):
             try:
                 model = self._current(self.model)
                 model.check()
                 model.check_dt(dt)
             except ValueError as error:
-                raise ValueError(f"in {self._label()}, {error}") from None
+                raise ValueError(f"in {self.display_name()}, {error}") from None
 
     def _current(self, model: NeuronModel, skip: Iterable[str] = ()) -> NeuronModel:
         """The model with the group's own tensors."""
-        names = {*self._tensor_names()}.intersection(vars(model)).difference(skip)
+        names = {*self.tensor_names()}.intersection(vars(model)).difference(skip)
         return model._replace(**{name: getattr(self, name) for name in names})
 
-    def _state_names(self) -> list[str]:
-        parameters = {name: self._real(name).detach() for name in self.model._numeric()}
+    @property
+    def given_starts(self) -> dict[str, float]:
+        """The state variables that `set` has given one number to start from."""
+        return dict(self._starts)
+
+    def state_names(self) -> list[str]:
+        """Those of the model's state variables."""
+        parameters = {name: self._real(name).detach() for name in self.model.numeric_parameters()}
         return list(self.model._with(parameters).state())
 
     def _require_known(self, name: str) -> None:
-        known = [*self.model._numeric(), *self._state_names(), *self.model.learned()]
+        known = [*self.model.numeric_parameters(), *self.state_names(), *self.model.learned()]
         if name not in known:
             raise ValueError(f"{type(self.model).__name__} has no {name!r}; {suggest(name, known)}")
 
@@ -199,8 +223,8 @@ class NeuronGroup(Group):
             return tuple(shape)
         channels = f", or ({self.shape[0]},) for one per channel" if len(self.shape) > 1 else ""
         raise ValueError(
-            f"{name} has shape {tuple(shape)}, which does not fit {self._label()}: give a number, "
-            f"or {self.shape} for one value per neuron{channels}"
+            f"{name} has shape {tuple(shape)}, which does not fit {self.display_name()}: give a "
+            f"number, or {self.shape} for one value per neuron{channels}"
         )
 
     def _real(self, name: str) -> Tensor:
@@ -211,7 +235,9 @@ class NeuronGroup(Group):
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return lift(value)
-        return backend.read(self._name(variable or name)).reshape(self._layout(name, value.shape))
+        return backend.read(self.variable_name(variable or name)).reshape(
+            self._layout(name, value.shape)
+        )
 
     def _overwrite(self, name: str, value: Any) -> None:
         own, new = (

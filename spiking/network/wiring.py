@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from spiking.backend import Backend, GraphError
+from spiking.backend.describe.builder import add_window
 from spiking.backend.describe.description import Description
 from spiking.backend.describe.symbol import number, owned_by
 from spiking.backend.schedule.cycles import components
@@ -16,7 +17,7 @@ from spiking.backend.shapes import fits
 from spiking.network.assembly import Component, Output
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Group
-from spiking.network.neuron_group import NeuronGroup
+from spiking.network.neuron_group import NeuronGroup, adapted_by
 
 
 class Wiring(NamedTuple):
@@ -36,15 +37,15 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
     driving = [c for c in connections if isinstance(c.post_assembly, NeuronGroup)]
     delays = _delays(groups, connections, driving, dt)
     backend = Backend(dt)
-    backend._like = like
-    backend._description.learners.update(learner.path for learner in learners)
+    backend.like = like
+    backend.description.learners.update(learner.path for learner in learners)
 
     def do(part: Component, action: Callable[[Backend], None]) -> None:
         with owned_by(part.path):
             action(backend)
 
     for part in parts:
-        do(part, part._declare)
+        do(part, part.declare_variables)
     incoming = defaultdict(list)
     for connection in driving:
         incoming[connection.post_assembly].append(connection)
@@ -52,10 +53,9 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
         for connection in incoming[group]:
             do(connection, partial(_receive, connection, delays[connection]))
         if isinstance(group, NeuronGroup):
-            vars(group)["_adapters"] = [connection._adapt for connection in incoming[group]]
             do(group, partial(_sum_inputs, group, incoming[group]))
-        do(group, group.build)
-        vars(group).pop("_adapters", None)
+        with adapted_by([connection.adapted_model for connection in incoming[group]]):
+            do(group, group.build)
     for connection in connections:
         if not isinstance(connection.post_assembly, NeuronGroup):
             do(connection, partial(_receive, connection, delays[connection]))
@@ -64,9 +64,9 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
 
     others = [part for part in parts if not isinstance(part, Group | Connection | Learner)]
     others.sort(key=lambda part: (isinstance(part, Output), -len(part.path)))
-    for part in [*others, *sorted(learners, key=lambda learner: learner._phase)]:
+    for part in [*others, *sorted(learners, key=lambda learner: learner.build_phase)]:
         do(part, part.build)
-    return Wiring(backend._description, delays)
+    return Wiring(backend.description, delays)
 
 
 def _check_membership(
@@ -79,15 +79,16 @@ def _check_membership(
         for other in referred:
             if isinstance(other, Component) and other not in members:
                 raise GraphError(
-                    f"{part._label()} refers to a {type(other).__name__} that is not in the "
-                    f"network ({other._label()}); assign it to an attribute, or if it has been "
-                    f"replaced, make {part._label()} again"
+                    f"{part.display_name()} refers to a {type(other).__name__} that is not in the "
+                    f"network ({other.display_name()}); assign it to an attribute, or if it has "
+                    f"been replaced, make {part.display_name()} again"
                 )
     for connection in connections:
         if not isinstance(connection.post_assembly, NeuronGroup) and connection not in plastic:
             raise GraphError(
-                f"{connection._label()} ends at the input {connection.post_assembly._label()}, "
-                "which only a connection under a learning rule may; the order is (pre, post)"
+                f"{connection.display_name()} ends at the input "
+                f"{connection.post_assembly.display_name()}, which only a connection under a "
+                "learning rule may; the order is (pre, post)"
             )
 
 
@@ -111,11 +112,11 @@ def _delays(
 ) -> dict[Connection, range]:
     cyclic = set(_on_cycles(groups, driving))
     for connection in connections:
-        connection._check_delay()
+        connection.validate_delay()
 
     def steps(connection: Connection) -> range:
-        original = connection._original() or connection
-        return original._delay_steps(dt, connection in cyclic or original in cyclic)
+        original = connection.copied_connection() or connection
+        return original.delay_range(dt, connection in cyclic or original in cyclic)
 
     return {connection: steps(connection) for connection in connections}
 
@@ -136,26 +137,28 @@ def _receive(connection: Connection, delays: range, backend: Backend) -> None:
     """Build a connection on what arrives in this step."""
     source = connection.pre_assembly.output_name
     if delays[0]:
-        source = connection._name("in_flight")
+        source = connection.variable_name("in_flight")
         backend.add_variable(source, connection.pre_assembly.output_shape, delay=delays[0])
     x = backend.read(source)
-    if isinstance((connection._original() or connection).delay, Tensor):
-        x = backend._add_window(connection._name("recent"), x, len(delays))
+    if isinstance((connection.copied_connection() or connection).delay, Tensor):
+        x = add_window(backend, connection.variable_name("recent"), x, len(delays))
     backend.write(connection.get_input_name(), x)
     connection.build(backend)
 
     output, shape = connection.get_output_name(), connection.post_assembly.output_shape
     if output not in backend.variables:
-        raise GraphError(f"the build method of {connection._label()} must write {output!r}")
+        raise GraphError(f"the build method of {connection.display_name()} must write {output!r}")
     if not fits(found := backend.variables[output].shape, shape):
         raise GraphError(
-            f"{connection._label()} {connection._ends()} delivers the shape {found}, but {shape} "
-            "would fit"
+            f"{connection.display_name()} {connection.display_ends()} delivers the shape {found}, "
+            f"but {shape} would fit"
         )
 
 
 def _send(connection: Connection, backend: Backend) -> None:
-    backend.write(connection._name("in_flight"), backend.read(connection.pre_assembly.output_name))
+    backend.write(
+        connection.variable_name("in_flight"), backend.read(connection.pre_assembly.output_name)
+    )
 
 
 def _sum_inputs(group: NeuronGroup, incoming: Sequence[Connection], backend: Backend) -> None:
@@ -164,12 +167,12 @@ def _sum_inputs(group: NeuronGroup, incoming: Sequence[Connection], backend: Bac
     for connection in incoming:
         if connection.target not in targets:
             raise GraphError(
-                f"{connection._label()} has the target {connection.target!r}, but "
-                f"{group._label()} takes {' or '.join(map(repr, targets))}"
+                f"{connection.display_name()} has the target {connection.target!r}, but "
+                f"{group.display_name()} takes {' or '.join(map(repr, targets))}"
             )
         value = backend.read(backend.latest(connection.get_output_name()))
         name, sign = targets[connection.target]
         terms[name].append(value if sign > 0 else -value)
     for name in group.model.inputs:
         total = reduce(add, terms[name] or [number(0)])
-        backend.write(group._name(name), total.broadcast_to(group.output_shape))
+        backend.write(group.variable_name(name), total.broadcast_to(group.output_shape))

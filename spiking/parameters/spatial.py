@@ -27,7 +27,7 @@ class Positions:
     extent: Point | None
     edge_wrap: bool
 
-    def _place(self, count: int) -> Space:
+    def placed(self, count: int) -> Space:
         points = self.coordinates
         if not isinstance(points, Tensor):
             sites = Sites("a position", (count,))

@@ -73,13 +73,15 @@ class Backend:
     Attributes:
         dt: The length of a step in ms.
         variables: The name and shape of everything declared or written so far.
+        like, description: For the package's own use: an empty tensor of the kind with which to try
+            out Python code, and all that has been added.
     """
 
     def __init__(self, dt: float = 1.0) -> None:
         self.dt = dt
-        self._like = torch.empty(0)  # The kind of tensor with which to try out Python code.
-        self._description = Description()
-        self._variables = _Variables(self._description)
+        self.like = torch.empty(0)
+        self.description = Description()
+        self._variables = _Variables(self.description)
 
     @property
     def variables(self) -> Mapping[str, Variable]:
@@ -140,12 +142,12 @@ class Backend:
 
     def latest(self, name: str) -> str:
         """The name to read in order to build on what others have written to `name` so far."""
-        declaration = self._description.declared.get(name)
+        declaration = self.description.declared.get(name)
         return name + UPDATED if declaration and declaration.writes else name
 
     def is_plastic(self, name: str) -> bool:
         """Whether operations write a variable, and no standalone function changes it afterwards."""
-        return self.latest(name) != name and not self._description.is_given_to_callback(name)
+        return self.latest(name) != name and not self.description.is_given_to_callback(name)
 
     def register_standalone(
         self,
@@ -170,15 +172,15 @@ class Backend:
             if output is None:
                 for name in inputs:
                     self._operand(name.removesuffix(UPDATED) if isinstance(name, str) else name)
-                self._description.callbacks.append(Callback(function, tuple(inputs), OWNER.get()))
+                self.description.callbacks.append(Callback(function, tuple(inputs), OWNER.get()))
                 return
             operands = [self._operand(name) for name in inputs]
-            if shape is None and output in self._description.declared:
+            if shape is None and output in self.description.declared:
                 shape = self._variables[output].shape
             shape = _common_shape(operands) if shape is None else as_shape(shape)
             reason = f"{label} is called once a step"
             node, results = call(lambda *x: (function(*x),), operands, {output: shape}, reason)
-            self._description.calls.append(node)
+            self.description.calls.append(node)
             self._write(output, results[output])
 
     def register_periodic(
@@ -192,7 +194,7 @@ class Backend:
                 function is called at the end of each run.
         """
         with _blaming(f"the periodic function {getattr(function, '__name__', function)!r}"):
-            tensors = [name for name, each in self._description.declared.items() if each.fetch]
+            tensors = [name for name, each in self.description.declared.items() if each.fetch]
             for name in inputs:
                 if name not in tensors:
                     raise GraphError(
@@ -200,68 +202,45 @@ class Backend:
                     )
             if every is not None and (not isinstance(every, int) or every < 1):
                 raise GraphError(f"every must be a whole number of steps from 1 up, not {every}")
-            self._description.periodic.append(Periodic(function, tuple(inputs), every, OWNER.get()))
-
-    def _add_input(self, name: str, shape: Shape, *, constant: bool) -> None:
-        self._write(name, leaf(INPUT, shape, varying=not constant, name=name))
-
-    def _add_window(self, name: str, x: Symbol, steps: int) -> Symbol:
-        """Keep the latest values of x, and return them with this step's."""
-        width = sample_size(x.shape)
-        shape = (BATCH, steps * width)
-        before = leaf(STATE, shape, varying=True, name=name, width=width)
-        self._declare(name, Declaration(before.node, number(0, shape).node, OWNER.get()))
-        after = before.apply("push", x.flatten(1), width=width)
-        self._write(name, after)
-        return after
-
-    def _add_tensor(self, name: str, fetch: Callable[[], Tensor], mask: str | None = None) -> None:
-        """Declare a parameter or buffer. If the graph writes it, it is learned."""
-        shape = tuple(fetch().shape)
-        value = leaf(TENSOR, shape, fetch=fetch, name=name)
-        keep = self._description.declared[mask].initial if mask else None
-        if keep:
-            value = value.where(Symbol(keep), 0)
-        read = leaf(STATE, shape, varying=True, name=name).node
-        self._declare(name, Declaration(read, value.node, OWNER.get(), fetch=fetch, mask=keep))
+            self.description.periodic.append(Periodic(function, tuple(inputs), every, OWNER.get()))
 
     def _declare(self, name: str, new: Declaration) -> None:
         _check_name(name)
-        old = self._description.declared.get(name)
+        old = self.description.declared.get(name)
         if old and _same_constant(old, new):
             return
         if name in self._variables:
-            owner = (old or self._description.temporaries[name]).owner
+            owner = (old or self.description.temporaries[name]).owner
             raise GraphError(f"{owner!r} already uses that name; start yours with self.path")
-        self._description.declared[name] = new
+        self.description.declared[name] = new
 
     def _is_fixed(self, value: Symbol) -> bool:
         """Whether a value depends only on parameters and buffers."""
         leaves = (node for node in ordered([value.node]) if node.varying and not node.inputs)
-        declared = self._description.declared
+        declared = self.description.declared
         return all(node.op is STATE and declared[node.options["name"]].fetch for node in leaves)
 
     def _operand(self, operand: Operand) -> Symbol:
         if not isinstance(operand, str):
             return lift(operand)
         name = operand.removesuffix(UPDATED)
-        if name in self._description.temporaries:
-            return Symbol(self._description.temporaries[name])
-        if name not in self._description.declared:
+        if name in self.description.temporaries:
+            return Symbol(self.description.temporaries[name])
+        if name not in self.description.declared:
             raise GraphError(f"there is no variable {name!r}; {suggest(name, self._variables)}")
-        declaration = self._description.declared[name]
+        declaration = self.description.declared[name]
         if name == operand:
             return Symbol(declaration.read)
         later = leaf(PLACEHOLDER, declaration.read.shape, varying=True, name=name)
         read = UpdatedRead(later.node, name, len(declaration.writes))
-        self._description.updated_reads.append(read)
+        self.description.updated_reads.append(read)
         return later
 
     def _write(self, name: Any, value: Symbol) -> None:
         _check_name(name)
-        declaration = self._description.declared.get(name)
+        declaration = self.description.declared.get(name)
         if declaration is None:
-            self._description.temporaries[name] = value.node
+            self.description.temporaries[name] = value.node
             return
         shape = declaration.read.shape
         if not fits(value.shape, shape):
@@ -274,6 +253,41 @@ class Backend:
                     f"start from backend.latest({name!r})"
                 )
         declaration.writes.append(Write(value.broadcast_to(shape).node, OWNER.get()))
+
+
+# These three declare what only the package's own parts can, so they are no methods of `Backend`.
+
+
+def add_input(backend: Backend, name: str, shape: Shape, *, constant: bool) -> None:
+    """Declare a value that each run is given."""
+    backend._write(name, leaf(INPUT, shape, varying=not constant, name=name))
+
+
+def add_window(backend: Backend, name: str, x: Symbol, steps: int) -> Symbol:
+    """Keep the latest values of x, and return them with this step's."""
+    width = sample_size(x.shape)
+    shape = (BATCH, steps * width)
+    before = leaf(STATE, shape, varying=True, name=name, width=width)
+    backend._declare(name, Declaration(before.node, number(0, shape).node, OWNER.get()))
+    after = before.apply("push", x.flatten(1), width=width)
+    backend._write(name, after)
+    return after
+
+
+def add_tensor(
+    backend: Backend, name: str, fetch: Callable[[], Tensor], mask: str | None = None
+) -> None:
+    """Declare a parameter or buffer. If the graph writes it, it is learned.
+
+    Where the tensor named `mask` is zero, this one reads as zero and is never changed.
+    """
+    shape = tuple(fetch().shape)
+    value = leaf(TENSOR, shape, fetch=fetch, name=name)
+    keep = backend.description.declared[mask].initial if mask else None
+    if keep:
+        value = value.where(Symbol(keep), 0)
+    read = leaf(STATE, shape, varying=True, name=name).node
+    backend._declare(name, Declaration(read, value.node, OWNER.get(), fetch=fetch, mask=keep))
 
 
 def call(

@@ -59,11 +59,14 @@ class Integer(Value):
     __lt__, __le__ = _whole("icmp slt"), _whole("icmp sle")
     __gt__, __ge__ = _whole("icmp sgt"), _whole("icmp sge")
     __eq__, __ne__ = _whole("icmp eq"), _whole("icmp ne")
-    _unsigned_quotient = _whole("udiv")
+    _unsigned_quotient, _signed_quotient = _whole("udiv"), _whole("sdiv")
 
     def __floordiv__(self, divisor: Any) -> Any:
         """For operands that are not negative. Dividing by 0 would end the process, so 1 is used."""
-        return self._unsigned_quotient(largest(divisor, 1))
+        if isinstance(divisor, int):
+            return self._unsigned_quotient(divisor)
+        # LLVM looks through an unsigned division, and then repeats it inside the innermost loop.
+        return self._signed_quotient(largest(divisor, 1))
 
     def __rfloordiv__(self, other: int) -> Any:
         return integer(other) // self

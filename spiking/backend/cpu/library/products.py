@@ -1,7 +1,10 @@
 """The kernels of products over all steps at once. `launch.products` describes their data."""
 
+from typing import Any
+
 from spiking.backend.cpu.compiler.arrays import Array, Int32s, Int64s, Reals
 from spiking.backend.cpu.compiler.kernels import Kernel, tasks
+from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.compiler.values import smallest
 from spiking.backend.cpu.library.functions import multiply_add
 from spiking.backend.cpu.library.lanes import lane_bits, set_bits
@@ -71,29 +74,43 @@ def list_bundles(
                 failed[0] = 1
                 break
             row, count = _rows_of(bundle, steps, batch)
-            for k in range(BUNDLE + 1):
-                step, ends = (
-                    x[(row + max(k - 1, 0) * batch) * size :],
-                    _bounds_of(bounds, bundle, k),
+            steps_of, ends = x[row * size :], _bounds_of(bounds, bundle, 0)
+            ends[0] = end
+            for i in range(0, size, width):
+                shared[i // width] = bits = _common_events(
+                    steps_of[i:], size - i, count, batch * size
                 )
+                end = _append(steps_of, set_bits(bits, i), index, value, end)
+            ends[1] = end
+            for k in range(count):
+                step, ends = steps_of[k * batch * size :], _bounds_of(bounds, bundle, k + 1)
                 ends[0] = end
-                for i in range(0, size if k <= count else 0, width):
-                    block = load_block(step, i, size - i)
-                    bits = lane_bits(block)
-                    if k:
-                        _prefetch_block(step, i + size)
-                        bits &= ~shared[i // width]
-                    else:
-                        for other in range(1, count):
-                            later = load_block(step, i + other * batch * size, size - i)
-                            bits &= lane_bits(later == block)
-                            if not bits:
-                                break
-                        shared[i // width] = bits
-                    for place in set_bits(bits, i):
-                        index[end], value[end] = place, step[place]
-                        end += 1
+                for i in range(0, size, width):
+                    _prefetch_block(step, i + size)
+                    bits = lane_bits(load_block(step, i, size - i)) & ~shared[i // width]
+                    end = _append(step, set_bits(bits, i), index, value, end)
                 ends[1] = end
+
+
+@routine
+def _common_events(x: Array, n: int, count: int, stride: int) -> int:
+    """The bits of the events in a block that `count` rows, `stride` apart, have with one value."""
+    block = load_block(x, 0, n)
+    bits = lane_bits(block)
+    for other in range(1, count):
+        if not bits:
+            break
+        bits &= lane_bits(load_block(x, other * stride, n) == block)
+    return bits
+
+
+@routine
+def _append(x: Array, places: Any, index: Array, value: Array, end: int) -> int:
+    """Add some elements of x to a list of events, and return its new end."""
+    for place in places:
+        index[end], value[end] = place, x[place]
+        end += 1
+    return end
 
 
 @Kernel

@@ -31,19 +31,32 @@ def dense_product(out: Array, x: Array, table: Array, samples: int, depth: int, 
     """out = x·table, where x is [samples, depth] and the table is [depth, lanes]."""
     (height, width), side = (8, 2) if code().options.avx512 else (4, 1), vector_lanes()
     for left in range(0, lanes, width * side):
-        # Where each vector of a tile's row starts, and how many elements remain from there.
-        columns = [(i, max(0, lanes - i)) for i in [left + k * side for k in range(width)]]
         for top in range(0, samples, height):
             rows = [min(top + k, samples - 1) for k in range(height)]
-            tile = [[zeros()] * width] * height
-            for k in range(depth):
-                for i, _ in columns:
-                    prefetch(table, (k + _AHEAD) * lanes + i, cache=1)
-                weights = [load(table, k * lanes + i, n) for i, n in columns]
-                tile = _plus_products(tile, [splat(x, b * depth + k) for b in rows], weights)
-            for b, row in zip(rows, tile, strict=True):
-                for (i, n), total in zip(columns, row, strict=True):
-                    store(out, b * lanes + i, total, n)
+            outs, inputs = [out[b * lanes + left :] for b in rows], [x[b * depth :] for b in rows]
+            # Two copies of the code, so that the usual one knows that it needs no masks.
+            if lanes - left >= width * side:
+                _product_tile(outs, inputs, table[left:], depth, lanes, [side] * width)
+            else:
+                rests = [max(0, lanes - left - k * side) for k in range(width)]
+                _product_tile(outs, inputs, table[left:], depth, lanes, rests)
+
+
+@routine
+def _product_tile(
+    outs: list[Array], inputs: list[Array], table: Array, depth: int, lanes: int, rests: list[int]
+) -> None:
+    """One row for each input, and one vector for each of `rests`, the elements left from there."""
+    columns = [(k * vector_lanes(), n) for k, n in enumerate(rests)]
+    tile = [[zeros()] * len(columns)] * len(inputs)
+    for k in range(depth):
+        for i, _ in columns:
+            prefetch(table, (k + _AHEAD) * lanes + i, cache=1)
+        weights = [load(table, k * lanes + i, n) for i, n in columns]
+        tile = _plus_products(tile, [splat(x, k) for x in inputs], weights)
+    for out, row in zip(outs, tile, strict=True):
+        for (i, n), total in zip(columns, row, strict=True):
+            store(out, i, total, n)
 
 
 @routine

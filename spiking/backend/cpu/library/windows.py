@@ -10,7 +10,7 @@ from spiking.backend.cpu.compiler.kernels import Fixed, Kernel, tasks
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.compiler.values import Vector
 from spiking.backend.cpu.library.events import list_events
-from spiking.backend.cpu.library.functions import maximum, minimum, multiply_add, where
+from spiking.backend.cpu.library.functions import maximum, minimum, multiply_add
 from spiking.backend.cpu.library.memory import fill, load, prefetch, store, vector_lanes, zeros
 from spiking.backend.cpu.library.sizes import pieces
 
@@ -100,7 +100,10 @@ def unpool(
             winner = _winning_tap(x[i:], window, taps, sign, n) if sign else zeros()
             for k in range(taps):
                 if window[k] >= 0:
-                    term, to = where(winner == k, gradient, 0) if sign else gradient, window[k] + i
+                    term, to = (
+                        winner.choose("==", k, gradient, 0) if sign else gradient,
+                        window[k] + i,
+                    )
                     store(out, to, load(out, to, n) + term if adds else term, n)
 
 
@@ -119,10 +122,13 @@ def _reduced(x: Array, window: Array, taps: int, sign: int, n: int) -> Vector:
 
 @routine
 def _winning_tap(x: Array, window: Array, taps: int, sign: int, n: int) -> Vector:
-    best, winner = zeros(), zeros() - 1
-    for k in range(taps):
+    """The taps are taken last to first, so that one which only equals the best so far wins."""
+    best, winner = zeros() - math.inf, zeros()
+    for k in range(taps - 1, -1, -1):
         if window[k] >= 0:
             term = load(x, window[k], n) * sign
-            wins = where(term > best, 1, where(term != term, 1, winner < 0))
-            best, winner = where(wins, term, best), where(wins, k, winner)
+            # A NaN wins unless a later one has: then `best` is NaN, and no comparison holds.
+            better = term.choose("<", best, best, term)
+            winner = best.choose("!=", best, winner, term.choose("<", best, winner, k))
+            best = best.choose("!=", best, best, better)
     return winner
