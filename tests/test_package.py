@@ -14,7 +14,8 @@ import spiking as sp
 ROOT = Path(sp.__file__).parent
 #: Each may import only from itself and from those above it.
 LAYERS = [
-    *(f"backend.{name}" for name in ("errors", "shapes", "tensors", "cache", "graph", "describe")),
+    *(f"backend.{name}" for name in ("errors", "shapes", "internals", "tensors", "cache")),
+    *(f"backend.{name}" for name in ("memory", "randomness", "graph", "describe")),
     *(f"backend.{name}" for name in ("time", "__init__", "schedule", "run")),
     *(f"backend.cpu.{name}" for name in ("__init__", "compiler", "library", "write", "launch")),
     *(f"backend.cuda.{name}" for name in ("__init__", "compiler", "library", "write", "launch")),

@@ -87,7 +87,7 @@ def activity(net: Network, x: Any = None, **options: Any) -> Activity:
         fractions = (y != y.round()).sum(0).flatten().cpu()
         sent[group] = (y != 0).sum(0).flatten().cpu(), fractions
         if group.variable_name("spikes") in compiled.names and not fractions.any():
-            share = y.mean(0, dtype=torch.promote_types(y.dtype, torch.float32))
+            share = y.abs().mean(0, dtype=torch.promote_types(y.dtype, torch.float32))
             found.rates[group.path], found.silent[group.path] = (
                 1000 * share / net.dt,
                 share == 0,

@@ -12,6 +12,7 @@ from spiking.backend.cpu.launch import convolution, copies, edge_lists, products
 from spiking.backend.cpu.launch import kernel as cpu
 from spiking.backend.cuda import launch as cuda
 from spiking.backend.graph.operations import OPERATIONS
+from spiking.backend.internals import fake_mode, is_traced
 from spiking.backend.run.target import Target
 
 
@@ -39,12 +40,17 @@ CUDA = Target(
     event_driven=False,
     checked=True,
 )
+_TRACED = "the call is being traced, by torch.func or torch.export for instance"
 TARGETS = {"cpu": CPU, "cuda": CUDA}
 
 
 def target_for(device: torch.device) -> Target | str:
     """The target, or why there is none."""
     target = TARGETS.get(device.type)
+    if is_traced():
+        return _TRACED
+    if target is CPU and fake_mode():
+        return "the tensors are fake"
     if target is CPU and (reason := why_unavailable()):
         _warn_once(f"{reason}, so networks run on the reference engine, which is much slower")
         return reason

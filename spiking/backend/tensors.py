@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.backend.internals import fake_mode, is_fake, is_traced, is_wrapped
+
 
 def has_values(x: Tensor) -> bool:
-    """Whether a tensor can be read, as one on the meta device or a fake one cannot."""
-    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+    """Whether a tensor can be read. A meta or fake one cannot, nor one that `vmap` has batched."""
+    return not (x.is_meta or is_fake(x) or is_wrapped(x))
 
 
 def version_of(x: Tensor) -> int:
@@ -27,7 +29,9 @@ class Derived:
         self._stamp: object = None
 
     def of(self, tensors: Sequence[Tensor], find: Callable[[], Any], *settings: object) -> Any:
-        stamp = ([(id(x), version_of(x)) for x in tensors], settings)
+        if is_traced():  # What a tracer makes means nothing once it has finished.
+            return find()
+        stamp = ([(id(x), version_of(x)) for x in tensors], settings, fake_mode())
         if stamp != self._stamp:
             with torch.inference_mode(False):
                 self.value, self._tensors, self._stamp = find(), tensors, stamp
@@ -48,6 +52,16 @@ def refuse_second_derivative() -> None:
         )
 
 
+def _is_autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if on else nullcontext()
+    return torch.autocast(device.type, enabled=False) if _is_autocasting(device) else nullcontext()
+
+
+def without_cached_casts(device: torch.device) -> AbstractContextManager[object]:
+    """Autocast keeps its copy of a weight until its block ends, even if a rule changes that."""
+    if not _is_autocasting(device):
+        return nullcontext()
+    return torch.autocast(device.type, torch.get_autocast_dtype(device.type), cache_enabled=False)

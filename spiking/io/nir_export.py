@@ -15,7 +15,7 @@ from spiking.io.recipes import plain_class
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.lateral import LateralInhibition, OneToOne
-from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection, has_hooks
+from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection
 from spiking.layers.neurons import IF, LI, LIF, CubaLIF, Rate
 from spiking.layers.readout import Readout
 from spiking.layers.sparse import Sparse
@@ -23,6 +23,7 @@ from spiking.layers.weights import require_room
 from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Group, Input
+from spiking.network.hooks import has_hooks
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 

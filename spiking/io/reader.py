@@ -10,10 +10,12 @@ from torch import Tensor, nn
 
 from spiking.io import recipes
 from spiking.io.writer import DEEPEST
+from spiking.layers.lowering import restore_layer
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
 from spiking.layers.sparse import Sparse
 from spiking.network.assembly import Assembly, Component
+from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.model import NeuronModel
 from spiking.network.network import Network
@@ -69,6 +71,9 @@ class Reader:
         for part in self._parts.values():
             if isinstance(part, Component):
                 part.graph_signature()  # Checks the edges.
+            for name in part.layer_names if isinstance(part, Sequential) else ():
+                if isinstance(link := part._modules.get(name), Connection):
+                    restore_layer(link)
         return network
 
     def fill(self, network: Network) -> None:

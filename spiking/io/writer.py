@@ -50,7 +50,9 @@ class Writer:
             if state is None
             else {
                 "step": state.step,
-                "values": {k: self._tensor(x, f"state:{k}") for k, x in state.items()},
+                "values": {
+                    k: self._tensor(x, f"state:{k}") for k, x in state.with_low_parts().items()
+                },
             },
         }
 

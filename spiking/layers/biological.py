@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from spiking.layers.neurons import Firing
+from spiking.layers.neurons import Firing, has_fired
 from spiking.learning.surrogates import STBP
 from spiking.network.checks import (
     require_choice,
@@ -32,6 +32,7 @@ class CobaLIF(Firing):
     """
 
     inputs: ClassVar[tuple[str, ...]] = ("exc", "inh", "current")
+    euler_depends_on_state: ClassVar[bool] = True
 
     tau: Value = 20.0
     _: KW_ONLY
@@ -52,6 +53,14 @@ class CobaLIF(Firing):
 
     def state(self) -> Mapping[str, Value]:
         return {**super().state(), "v": self.v_rest, "g_exc": 0.0, "g_inh": 0.0}
+
+    def euler_constants(self, s: Any) -> Mapping[str, Value]:
+        if self.method != "euler":
+            return {}
+        taus = {name: getattr(self, name) for name in ("tau", "tau_exc", "tau_inh")}
+        if s is not None:
+            taus["tau / (1 + g_exc + g_inh)"] = self.tau / (1 + s.g_exc + s.g_inh)
+        return taus
 
     def decay(self, rate: Tensor) -> Tensor:
         """The factor by which a variable shrinks in a step of `rate` time constants."""
@@ -91,11 +100,18 @@ class Izhikevich(NeuronModel):
     def state(self) -> Mapping[str, Value]:
         return {"v": self.c, "u": self.b * self.c}
 
+    def euler_constants(self, s: Any) -> Mapping[str, Value]:
+        # At rest, dv/dt falls by this much for each mV. The small terms only prevent 1/0.
+        gap = (5 - self.b) ** 2 - 4 * 0.04 * 140
+        slope = ((gap + abs(gap)) / 2) ** 0.5 - self.b
+        return {"1/a": 1 / (self.a + 1e-30), "the time constant of v at rest": 1 / (slope + 1e-30)}
+
     def step(self, s: Any, dt: Tensor) -> None:
         v = s.v + dt * ((0.04 * s.v + 5) * s.v + 140 - s.u + s.input)
         s.spikes = self.surrogate(v - self.threshold)
         fired = s.spikes.detach() if self.detach_reset else s.spikes
         s.u = s.u + dt * self.a * (self.b * s.v - s.u) + fired * self.d
+        fired = has_fired(self.surrogate, fired)
         s.v = v * (1 - fired) + self.c * fired
 
 
@@ -128,6 +144,9 @@ class AdEx(Firing):
 
     def state(self) -> Mapping[str, Value]:
         return {**super().state(), "v": self.v_rest, "w": 0.0}
+
+    def euler_constants(self, s: Any) -> Mapping[str, Value]:
+        return {"capacitance / g_leak": self.capacitance / self.g_leak, "tau_w": self.tau_w}
 
     def step(self, s: Any, dt: Tensor) -> None:
         # The limit only keeps the upswing finite: far below it, one step passes any threshold.

@@ -1,73 +1,233 @@
-"""The connections that PyTorch's layers become in a `Sequential`."""
+"""The connections that PyTorch's layers become in a `Sequential`.
 
+Such a connection and its layer are two faces of one thing. The layer is the connection's child, and
+they share one table of parameters, so whatever is done to either is done to both.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
-from spiking.backend import Backend
+from spiking.backend import Backend, GraphError
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
-from spiking.layers.modules import ModuleConnection, apply_module, has_hooks
+from spiking.layers.modules import ModuleConnection, apply_module
 from spiking.network.connection import Connection
+from spiking.network.derived import derived_names
 from spiking.network.groups import Group
+from spiking.network.hooks import has_user_hooks, tensor_hooks
 
-_CONVOLUTIONS = {nn.Conv1d: 1, nn.Conv2d: 2, nn.Conv3d: 3}
-_MAXIMA = {nn.MaxPool1d: 1, nn.MaxPool2d: 2, nn.MaxPool3d: 3}
-_MEANS = {nn.AvgPool1d: 1, nn.AvgPool2d: 2, nn.AvgPool3d: 3}
+_CONVOLUTIONS: dict[type, int] = {nn.Conv1d: 1, nn.Conv2d: 2, nn.Conv3d: 3}
+_MAXIMA: dict[type, int] = {nn.MaxPool1d: 1, nn.MaxPool2d: 2, nn.MaxPool3d: 3}
+_MEANS: dict[type, int] = {nn.AvgPool1d: 1, nn.AvgPool2d: 2, nn.AvgPool3d: 3}
+_TENSORS = ("weight", "bias")
+#: The options that a layer and its connection have under one name. The layer keeps them.
+_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups")
+#: With these, all that decides what a layer computes.
+_OTHERS = ("forward", "padding_mode", "ceil_mode", "count_include_pad", "divisor_override")
 
 
 def lower_layer(layer: Any, pre: Group, post: Group) -> Connection:
     """The built-in connection that means just the same as the layer, or else one that calls it."""
-    kind, axes = type(layer), len(pre.shape) - 1
-    plain = isinstance(getattr(layer, "weight", None), nn.Parameter)
+    kind = _kind_for(layer, pre)
+    if kind is None or derived_names(layer) or not _has_own_weight(layer):
+        return ModuleConnection(pre, post, layer)
+    options = {
+        name: getattr(layer, name) for name in (*_TENSORS, *_OPTIONS) if hasattr(layer, name)
+    }
+    if type(layer) in _MEANS:
+        options["operation"] = "mean"
+    return kind(pre, post, **options).stand_for(layer)
 
-    def options(*names: str) -> dict[str, Any]:
-        return {name: getattr(layer, name) for name in names}
 
-    if kind is nn.Linear and axes == 0 and plain:
-        return _Dense(layer, pre, post, **options("weight", "bias"))
-    if _CONVOLUTIONS.get(kind) == axes and plain and layer.padding_mode == "zeros":
-        names = "kernel_size", "stride", "padding", "dilation", "groups", "weight", "bias"
-        return _Conv(layer, pre, post, **options(*names))
+def _has_own_weight(layer: nn.Module) -> bool:
+    return not hasattr(layer, "weight") or isinstance(layer.weight, nn.Parameter)
+
+
+def _kind_for(layer: Any, pre: Group) -> Any:
+    """The class of the connection that can compute a layer, or None."""
+    kind, axes = type_before_parametrizations(layer), len(pre.shape) - 1
+    if kind is nn.Linear and axes == 0:
+        return _Dense
+    if _CONVOLUTIONS.get(kind) == axes and layer.padding_mode == "zeros":
+        return _Conv
     if _MAXIMA.get(kind) == axes and not layer.ceil_mode:
-        return _Pool(layer, pre, post, **options("kernel_size", "stride", "padding", "dilation"))
-    if _MEANS.get(kind) == axes and _is_plain_mean(layer):
-        window = options("kernel_size", "stride", "padding")
-        return _Pool(layer, pre, post, operation="mean", **window)
-    return ModuleConnection(pre, post, layer)
+        return _Pool
+    if _MEANS.get(kind) == axes and layer.count_include_pad and not layer.ceil_mode:
+        return _Pool if getattr(layer, "divisor_override", None) is None else None
+    return None
 
 
-def _is_plain_mean(layer: Any) -> bool:
-    divisor = getattr(layer, "divisor_override", None)
-    return layer.count_include_pad and not layer.ceil_mode and divisor is None
+def restore_layer(connection: Any) -> None:
+    """Give a layer to a connection that stood for one, but has been made again from a file."""
+    axes = len(connection.pre_assembly.shape) - 1
+    layer: nn.Module
+    with torch.device("meta"):  # It takes over the connection's tensors and options.
+        if type(connection) is Dense and not axes and len(connection.post_assembly.shape) == 1:
+            layer = nn.Linear(connection.pre_assembly.size, len(connection.weight), bias=False)
+        elif type(connection) is Conv and axes in _CONVOLUTIONS.values():
+            channels = connection.pre_assembly.shape[0], len(connection.weight)
+            layer = getattr(nn, f"Conv{axes}d")(*channels, 1, bias=False)
+        elif type(connection) is Pool and axes <= 3 and connection.operation in ("max", "mean"):
+            layer = getattr(nn, f"{'Max' if connection.operation == 'max' else 'Avg'}Pool{axes}d")(
+                1
+            )
+        else:
+            return
+    connection.__class__ = _kind_for(layer, connection.pre_assembly)
+    connection.stand_for(layer.train(connection.training))
 
 
 class Lowered(Connection):
-    """Stands for a layer, whose parameters it has. While the layer has hooks, it is called."""
+    """Stands for a layer. While that does more than the connection can, it is called instead.
 
-    _layer: nn.Module
+    Attributes:
+        layer: The user's own module.
+    """
 
-    def __init__(self, layer: nn.Module, pre: Group, post: Group, **options: Any) -> None:
-        super().__init__(pre, post, **options)
-        vars(self)["_layer"] = layer
+    layer: nn.Module
+
+    def stand_for(self, layer: nn.Module) -> "Lowered":
+        """Hand the connection's parameters and options to the layer, and share them from now on."""
+        derived = derived_names(layer)
+        layer._parameters.update({k: x for k, x in self._parameters.items() if k not in derived})
+        for name in vars(self).keys() & vars(layer).keys() & {*_OPTIONS}:
+            setattr(layer, name, vars(self).pop(name))
+        vars(self)["_parameters"] = layer._parameters
+        self._modules["layer"] = layer
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if layer := vars(self).pop("_layer", None):  # A pickle from before layers were children.
+            self.stand_for(layer.train(self.training))
+
+    def _is_linked(self) -> bool:
+        """False once a tool has put another module, perhaps a wrapper, in the layer's place."""
+        return "layer" in self._modules and self.layer._parameters is self._parameters
 
     def build(self, backend: Backend) -> None:
-        if not has_hooks(self._layer):
+        layer = self.layer
+        same = self._is_linked() and isinstance(self, _kind_for(layer, self.pre_assembly) or ())
+        if same and not has_user_hooks(layer) and "forward" not in vars(layer):
             super().build(backend)
             return
+        if self.has_synapse_list():
+            raise GraphError(
+                f"the layer of {self.display_name()} has to be called, which rules out a delay for "
+                "each synapse; put its hooks on the connection instead"
+            )
+        # The layer is lent the graph's values, which may be masked, learned or parametrized.
+        own = {*self.tensor_names()} - {*derived_names(layer)} if self._is_linked() else ()
+        names = [name for name in _TENSORS if name in own]
 
-        def call(x: Tensor) -> Tensor:
-            return torch.func.functional_call(self._layer, dict(self.named_parameters()), x)
+        def call(x: Tensor, *tensors: Tensor) -> Tensor:
+            before = {name: vars(layer)[name] for name in names if name in vars(layer)}
+            vars(layer).update(zip(names, tensors, strict=True))
+            try:
+                return layer(x)
+            finally:
+                for name in names:
+                    vars(layer).pop(name, None)
+                vars(layer).update(before)
 
-        x = backend.read(self.get_input_name())
-        backend.write(self.get_output_name(), apply_module(self, self._layer, x, call))
+        operands = map(backend.read, [self.get_input_name(), *map(self.variable_name, names)])
+        backend.write(self.get_output_name(), apply_module(self, layer, [*operands], call))
+
+    def weight_row_count(self, rule: str) -> int:
+        if not self._is_linked():
+            raise GraphError(
+                f"{rule} cannot work on {self.display_name()}, whose layer has been replaced; "
+                "assign the new layer to the Sequential itself, and make the rule again"
+            )
+        return super().weight_row_count(rule)
 
     def graph_signature(self) -> tuple[object, ...]:
-        return (*super().graph_signature(), has_hooks(self._layer))
+        layer = self._modules["layer"]
+        own = vars(layer)
+        present = [name for name, x in self._parameters.items() if x is not None]
+        options = [own.get(name) for name in (*_OPTIONS, *_OTHERS)]
+        return (*super().graph_signature(), layer, type(layer), present, options)
+
+    def tensor_names(self) -> list[str]:
+        plain = [name for name in _TENSORS if self._is_computed(name)]
+        return list(dict.fromkeys([*super().tensor_names(), *plain]))
+
+    def derived_tensors(self) -> dict[str, nn.Module]:
+        theirs = dict.fromkeys(derived_names(self.layer), self.layer) if self._is_linked() else {}
+        return super().derived_tensors() | theirs
+
+    # What follows makes the attributes of the two agree.
+
+    def _is_computed(self, name: str) -> bool:
+        """Whether the layer holds a plain tensor in place of a parameter, as pruning leaves it."""
+        value = vars(self.layer).get(name) if "layer" in self._modules else None
+        return isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            layer = vars(self).get("_modules", {}).get("layer")
+            if layer is None or name not in (*_TENSORS, *_OPTIONS):
+                raise
+            if name in _OPTIONS or self._is_computed(name) or name in derived_names(layer):
+                return getattr(layer, name)
+            raise
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        layer = vars(self).get("_modules", {}).get("layer")
+        computed = name in _TENSORS and name not in self._parameters if layer is not None else False
+        if layer is not None and name in _OPTIONS and name in vars(layer):
+            setattr(layer, name, value)
+        elif computed and not isinstance(value, nn.Parameter) and not hasattr(type(self), name):
+            setattr(layer, name, value)
+            if name not in tensor_hooks(self):
+                self.mark_changed()
+        else:
+            super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if name in _TENSORS and self._is_computed(name):
+            delattr(self.layer, name)
+            return
+        parameter = self._parameters.get(name)
+        super().__delattr__(name)
+        if name in _TENSORS and parameter is not None:
+            vars(self.layer)[name] = parameter  # It is being parametrized here, but not there.
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if name in _TENSORS and "layer" in self._modules:
+            vars(self.layer).pop(name, None)
+        super().register_parameter(name, param)
+
+    # What follows keeps the shared parameters from being listed twice.
+
+    def named_modules(
+        self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[Any]:
+        """`functional_call` would otherwise swap a parameter twice, and put back the wrong one."""
+        for name, module in super().named_modules(memo, prefix, remove_duplicate):
+            if remove_duplicate or not (self._is_linked() and module is self.layer):
+                yield name, module
+
+    def state_dict(self, *args: Any, prefix: str = "", **options: Any) -> Any:
+        state = super().state_dict(*args, prefix=prefix, **options)
+        for name in self._parameters if self._is_linked() else ():
+            state.pop(f"{prefix}layer.{name}", None)
+        return state
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *others)
+        for name, x in self._parameters.items() if self._is_linked() else ():
+            if x is not None:
+                state[f"{prefix}layer.{name}"] = x
 
     def _get_name(self) -> str:
-        return type(self).__name__.removeprefix("_")
+        return type_before_parametrizations(self).__name__.removeprefix("_")
 
 
 class _Dense(Lowered, Dense):

@@ -1,6 +1,8 @@
 """`ModuleConnection`: any `torch.nn.Module` as a connection."""
 
-from collections.abc import Callable, Iterator
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -8,8 +10,18 @@ from torch import Tensor, nn
 
 from spiking.backend import Backend, GraphError, Symbol
 from spiking.backend.describe.builder import call_module
+from spiking.backend.internals import is_traced
+from spiking.backend.randomness import Rehearsal
+from spiking.backend.tensors import has_values
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
+from spiking.network.hooks import (
+    has_hooks,
+    has_user_hooks,
+    refuse_backward_hooks,
+    through_hooks,
+    through_pre_hooks,
+)
 
 RESHAPES = (nn.Identity, nn.Flatten, nn.Unflatten)
 DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
@@ -21,8 +33,8 @@ class ModuleConnection(Connection):
 
     Unless it is on a cycle, the module is called with the steps folded into the batch, so it must
     keep no state from step to step, and batch norm takes its statistics over time and batch. If its
-    input is constant in time, it is called once, on one step. A dropout layer draws one mask for
-    the whole run.
+    input is constant in time, it is called on one step alone, unless that would give something
+    else. A bare dropout layer draws one mask for the whole run.
     """
 
     def __init__(
@@ -48,36 +60,38 @@ class ModuleConnection(Connection):
         if type(module) in RESHAPES and same_size and not has_hooks(module):
             y = x.reshape(self.post_assembly.output_shape)
         elif type(module) in DROPOUT and self.pre_assembly.shape == self.post_assembly.shape:
-            y = x * apply_module(self, module, x.ones_like())
+            refuse_backward_hooks(module, f"the dropout of {self.display_name()}")
+            x = through_pre_hooks(backend, module, x)
+            mask = apply_module(self, module, [x.ones_like()], module.forward, once=True)
+            y = through_hooks(backend, module, x, x * mask)
         else:
-            y = apply_module(self, module, x)
+            y = apply_module(self, module, [x], module)
         backend.write(self.get_output_name(), y)
 
     def graph_signature(self) -> tuple[object, ...]:
-        return (has_hooks(self.module),)
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Whether calling the module does more than its `forward`."""
-    hooks = module._forward_hooks, module._forward_pre_hooks
-    return any((*hooks, module._backward_hooks, module._backward_pre_hooks))
+        return (self._modules["module"],)  # Some of PyTorch's tools replace it behind our back.
 
 
 def apply_module(
     connection: Connection,
     module: nn.Module,
-    x: Symbol,
-    call: Callable[[Tensor], Tensor] | None = None,
+    operands: Sequence[Symbol],
+    call: Callable[..., Tensor],
+    *,
+    once: bool = False,
 ) -> Symbol:
-    """The node that applies the module (through `call`, if given), with a check of its result."""
-    post = connection.post_assembly
+    """The node that applies a module through `call`, with a check of its result.
+
+    With `once`, a call on a constant input holds for the whole run, whatever the module does.
+    """
+    pre, post = connection.pre_assembly, connection.post_assembly
     # Channels may be last in memory, which suits batch norm, but not a module that calls `view`.
     layout = torch.preserve_format if type(module) in _NORMS else torch.contiguous_format
 
-    def function(x: Tensor) -> Tensor:
-        own = (each.dtype for each in (*module.parameters(), x) if each.is_floating_point())
+    def function(x: Tensor, *others: Tensor) -> Tensor:
+        dtype = _like(module, x).dtype
         # The module may work in place.
-        y = (call or module)(x.to(next(own), memory_format=layout, copy=True))
+        y = call(x.to(dtype, memory_format=layout, copy=True), *(each.to(dtype) for each in others))
         if (
             not isinstance(y, Tensor)
             or y.shape[:1] != x.shape[:1]
@@ -91,7 +105,43 @@ def apply_module(
             )
         return y.reshape(len(x), *post.shape)
 
-    return call_module(function, x, post.output_shape, module)
+    return call_module(
+        function,
+        operands,
+        post.output_shape,
+        module,
+        label=f"the module {type(module).__name__}",
+        is_steady=lambda: once or _is_pure(module, pre.shape),
+    )
+
+
+def _like(module: nn.Module, otherwise: Tensor) -> Tensor:
+    """A tensor of the kind that the module computes with."""
+    return next((x for x in module.parameters() if x.is_floating_point()), otherwise)
+
+
+def _is_pure(module: nn.Module, shape: tuple[int, ...]) -> bool:
+    """Whether, as it is now, a module gives each sample a result that depends on it alone.
+
+    It is tried on a copy. In any doubt the answer is no, which only costs time.
+    """
+    like = _like(module, torch.empty(0))
+    if is_traced() or not has_values(like) or any(map(has_user_hooks, module.modules())):
+        return False
+    x = torch.arange(3 * math.prod(shape)).sin().abs().view(3, *shape).to(like)
+    try:
+        twin = copy.deepcopy(module)
+        with Rehearsal() as rehearsal, torch.no_grad():
+            first, second, alone = twin(x.clone()), twin(x.clone()), twin(x[:1].clone())
+        unchanged = zip([first, *twin.buffers()], [second, *module.buffers()], strict=True)
+        tolerance = 100 * torch.finfo(first.dtype).eps
+        return (
+            not rehearsal.drew
+            and all(torch.equal(*pair) for pair in unchanged)
+            and bool((first[:1] - alone).abs().max() <= tolerance * alone.abs().max())
+        )
+    except Exception:  # Batch norm refuses a single sample, for one.
+        return False
 
 
 @contextmanager
@@ -109,7 +159,7 @@ def only_looking(module: nn.Module) -> Iterator[None]:
 
 def infer_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
     """What a module makes of one sample's shape, found by a call that changes nothing."""
-    like = next((x for x in module.parameters() if x.is_floating_point()), torch.empty(0))
+    like = _like(module, torch.empty(0))
     with only_looking(module):
         result = module(torch.zeros(2, *shape, dtype=like.dtype, device=like.device))
     if not isinstance(result, Tensor) or result.shape[:1] != (2,) or result.ndim < 2:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.time import to_steps
-from spiking.learning.surrogates import STBP
+from spiking.learning.surrogates import STBP, Surrogate
 from spiking.network.checks import (
     require_choice,
     require_non_negative,
@@ -17,6 +17,18 @@ from spiking.network.checks import (
     require_surrogate,
 )
 from spiking.network.model import NeuronModel, Value
+
+_TIME_CONSTANTS = ("tau", "tau_syn", "tau_adapt", "tau_theta")
+
+
+def is_binary(surrogate: Callable[[Tensor], Tensor]) -> bool:
+    """Whether it gives only 0 and 1. Any other function may count spikes, or give them a sign."""
+    return type(surrogate).__call__ is Surrogate.__call__
+
+
+def has_fired(surrogate: Callable[[Tensor], Tensor], spikes: Tensor) -> Tensor:
+    """1 where there is a spike, whatever its size and sign. It has their gradient at 0 and 1."""
+    return spikes if is_binary(surrogate) else torch.where(spikes < 0, -spikes, spikes).clamp(max=1)
 
 
 class _Leaky(NeuronModel):
@@ -37,6 +49,10 @@ class _Leaky(NeuronModel):
 
     def state(self) -> Mapping[str, Value]:
         return {**super().state(), "v": self.v_rest}
+
+    def euler_constants(self, s: Any) -> Mapping[str, Value]:
+        taus = {name: x for name, x in vars(self).items() if name in _TIME_CONSTANTS}
+        return taus if self.method == "euler" else {}
 
     def decay(self, tau: Tensor, dt: Tensor) -> Tensor:
         """The factor by which a variable with the time constant `tau` shrinks in one step."""
@@ -83,12 +99,17 @@ class Firing(NeuronModel):
             free = s.hold <= 0
             v = torch.where(free, v, s.v)
             s.spikes = self.surrogate(torch.where(free, v - threshold, -1.0))
+            if not is_binary(self.surrogate):  # It may fire below the threshold too.
+                s.spikes = torch.where(free, s.spikes, 0.0)
             held = to_steps(self.refractory, dt)
-            s.hold = torch.where(s.spikes > 0, held, torch.relu(s.hold - 1)).detach()
+            s.hold = torch.where(
+                has_fired(self.surrogate, s.spikes) > 0, held, torch.relu(s.hold - 1)
+            ).detach()
         fired = s.spikes.detach() if self.detach_reset else s.spikes
         if self.reset == "subtract":
             s.v = v - fired * self.threshold
         else:
+            fired = has_fired(self.surrogate, fired)
             s.v = v * (1 - fired) + self.v_reset * fired
 
 

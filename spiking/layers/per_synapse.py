@@ -65,10 +65,19 @@ class PerSynapse(Connection):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "weight" and isinstance(value, Expression) and name in self._parameters:
             self.weight.detach().copy_(as_values(self, name, value, tuple(self.weight.shape)))
-        elif name == "delay" and "weight" in self._parameters:
+        elif name == "delay" and self._checks_delay():
             self._set_delay(value)
         else:
             super().__setattr__(name, value)
+
+    def has_learnable_delay(self) -> bool:
+        """Whether the delay is a parameter, or is derived from one."""
+        return "delay" in self._parameters or "delay" in self.derived_tensors()
+
+    def _checks_delay(self) -> bool:
+        """Not while it is being made; nor what PyTorch's tools assign, which they have derived."""
+        sources = {"delay_orig", "delay_v"} & self._parameters.keys()
+        return hasattr(self, "weight") and not sources and "delay" not in self.derived_tensors()
 
     def _set_delay(self, value: Any) -> None:
         learnable, shape = isinstance(value, Learnable | nn.Parameter), tuple(self.weight.shape)
@@ -99,7 +108,11 @@ class PerSynapse(Connection):
     def validate_delay(self) -> None:
         if not isinstance(self.delay, Tensor):
             super().validate_delay()
-        elif isinstance(self.delay, nn.Parameter):
+        elif self.has_learnable_delay():
+            if self.max_delay is None:
+                raise ValueError(
+                    f"the delay of {self.display_name()} can change, so set its max_delay"
+                )
             require_non_negative("max_delay", self.max_delay)
         else:
             require_non_negative("delay", self._delay_extremes()[0])
@@ -118,10 +131,10 @@ class PerSynapse(Connection):
         return self._extremes.of([self.delay], find)
 
     def delay_range(self, dt: float, cyclic: bool) -> range:
+        if self.has_learnable_delay():
+            return range(cyclic, max(cyclic, math.ceil((self.max_delay or 0) / dt - 1e-9)) + 1)
         if not isinstance(self.delay, Tensor):
             return super().delay_range(dt, cyclic)
-        if isinstance(self.delay, nn.Parameter):
-            return range(cyclic, max(cyclic, math.ceil((self.max_delay or 0) / dt - 1e-9)) + 1)
         if not self.delay.numel():
             return range(cyclic, cyclic + 1)
         shortest, longest = (to_steps(each, dt) for each in self._delay_extremes())
@@ -131,7 +144,7 @@ class PerSynapse(Connection):
         return () if self._buffers.get("delay") is None else self._delay_extremes()
 
     def has_synapse_list(self) -> bool:
-        return isinstance(self.delay, Tensor)
+        return self.has_learnable_delay() or isinstance(self.delay, Tensor)
 
     def _structure(self) -> list[Tensor]:
         """The tensors on which `synapse_ranks` depends."""
@@ -139,18 +152,18 @@ class PerSynapse(Connection):
 
     def _edges(self, dt: float) -> tuple[Tensor, Tensor]:
         """Where each synapse starts and ends. A fixed delay moves its start into the window."""
-        delay = self._buffers.get("delay")
+        delay, weight = self._buffers.get("delay"), self.tensor_in_use("weight")
 
         def find() -> tuple[Tensor, Tensor]:
-            ranks = (x.to(self.weight.device) for x in self.synapse_ranks())
-            sources, targets = (x.expand(self.weight.shape).flatten() for x in ranks)
+            ranks = (x.to(weight.device) for x in self.synapse_ranks())
+            sources, targets = (x.expand(weight.shape).flatten() for x in ranks)
             if delay is not None:
                 slots = self.delay_range(dt, False)[-1] - to_steps(delay.flatten().double(), dt)
                 sources = shift_index(sources, slots, width=self.pre_assembly.size)
             return sources, targets
 
         tensors = [*self._structure(), *([] if delay is None else [delay])]
-        return self._listed.of(tensors, find, dt, self.weight.device)
+        return self._listed.of(tensors, find, dt, weight.device)
 
     def _edge_symbols(self, backend: Backend, x: Symbol) -> tuple[Symbol, Symbol, Symbol | None]:
         """The edges from x, and for learnable delays the share that comes a step later."""
@@ -158,7 +171,7 @@ class PerSynapse(Connection):
         sources, targets = (
             leaf(INDEX, shape, fetch=lambda end=end: self._edges(dt)[end]) for end in (0, 1)
         )
-        if not isinstance(self.delay, nn.Parameter):
+        if not self.has_learnable_delay():
             return sources, targets, None
         width = self.pre_assembly.size
         longest = self.delay_range(dt, False)[-1]

@@ -10,6 +10,7 @@ from spiking.layers.modules import infer_shape
 from spiking.layers.neurons import Rate
 from spiking.layers.readout import Kind, Readout
 from spiking.network.assembly import Component
+from spiking.network.connection import Connection
 from spiking.network.groups import Group, Input
 from spiking.network.model import NeuronModel
 from spiking.network.network import Network
@@ -66,6 +67,27 @@ class Sequential(Network):
     def __getitem__(self, index: int | str) -> Any:
         """The group or connection that a layer became, by its position or name."""
         return self._modules[index if isinstance(index, str) else self._layers[index]]
+
+    def __setitem__(self, index: int | str, layer: nn.Module) -> None:
+        """Put another module in the place of one. It must give the same shape."""
+        setattr(self, index if isinstance(index, str) else self._layers[index], layer)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, self._as_part(name, value))
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        super().add_module(name, self._as_part(name, module))
+
+    def _as_part(self, name: str, value: Any) -> Any:
+        """A module that replaces a layer becomes a connection, as that layer did."""
+        old = vars(self).get("_modules", {}).get(name)
+        if not isinstance(old, Connection) or name not in vars(self).get("_layers", ()):
+            return value
+        if not isinstance(value, nn.Module) or isinstance(value, Component):
+            return value
+        new = lower_layer(value, old.pre_assembly, old.post_assembly)
+        new.delay, new.target, new.training = old.delay, old.target, old.training
+        return new
 
     def _add(self, name: str, part: Component) -> None:
         if hasattr(self, name) or "." in name:

@@ -4,6 +4,7 @@ import math
 import numbers
 import operator
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from spiking.backend import BATCH, Backend, GraphError, Symbol
 from spiking.backend.describe.symbol import number
 from spiking.backend.graph.nonlinear import Windows
 from spiking.backend.graph.windows import POOLINGS
+from spiking.backend.randomness import Rehearsal
 from spiking.backend.shapes import sample_shape
 from spiking.backend.tensors import version_of
 from spiking.layers.convolution import naming_both_ends
@@ -199,7 +201,14 @@ class SharedProjection(Connection):
         self, x: Symbol, weight: Symbol, mask: Symbol, corners: Tensor, offsets: Tensor
     ) -> Symbol:
         windows = Windows(corners, offsets, parse_psp(self.psp) or operator.mul, self.operation)
-        return x.apply("reduce_windows", weight, mask, windows=windows)
+
+        def is_steady() -> bool:
+            # The psp may hold tensors of another shape, or on another device.
+            with Rehearsal() as rehearsal, suppress(RuntimeError):
+                windows.psp(torch.ones(1, 1), torch.ones(1, 1, 1))
+            return not rehearsal.drew
+
+        return x.apply("reduce_windows", weight, mask, windows=windows, is_steady=is_steady)
 
     def _averaged(self, total: Symbol, mask: Symbol) -> Symbol:
         """`mask` has a row for each index of the last axis."""
@@ -257,7 +266,7 @@ class SharedProjection(Connection):
             weight, mask = (each.reshape(self.post_assembly.size, -1) for each in (weight, mask))
         if self._is_linear():
             return self._averaged(original._deliver(backend, self), mask)
-        if isinstance(original.delay, nn.Parameter):
+        if original.has_learnable_delay():
             raise GraphError(
                 f"{self.display_name()} copies learnable delays, which share a spike between two "
                 "steps; that needs a sum or mean of w*pre.r"

@@ -157,13 +157,17 @@ class Sparse(PerSynapse):
 
     def graph_signature(self) -> tuple[object, ...]:
         self._check_edges()
-        return (*super().graph_signature(), self.weight.shape)
+        return (
+            *super().graph_signature(),
+            [x.shape for x in self._parameters.values() if x is not None],
+        )
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         """Take on the saved number of synapses, as another draw has another."""
         tensors = {**self._parameters, **self._buffers}
         shapes = {getattr(state.get(prefix + name), "shape", ()) for name in tensors}
-        if len(shapes) == 1 and len(shape := shapes.pop()) == 1 and shape != self.sources.shape:
+        shape = shapes.pop() if len(shapes) == 1 and not self.derived_tensors() else ()
+        if len(shape) == 1 and shape != self.sources.shape:
             for tensor in (x for x in tensors.values() if x is not None):
                 tensor.grad, tensor.data = None, tensor.new_zeros(shape)
         super()._load_from_state_dict(state, prefix, *others)

@@ -1,12 +1,12 @@
 """The weights and biases of connections: what users may give, and what they get by default."""
 
 import math
-import os
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from spiking.backend.memory import require_memory
 from spiking.network.checks import as_floating, require_number
 from spiking.network.connection import Connection
 from spiking.parameters.expression import Expression, tensor_for
@@ -37,21 +37,13 @@ def as_parameter(
 
 def require_room(connection: Connection, synapses: float, bytes_each: int) -> None:
     """Refuse what cannot fit, before any of it is allocated."""
-    needed, memory = synapses * bytes_each, _physical_memory()
-    if needed > memory and torch.get_default_device().type == "cpu":
-        mend = "use fewer" if connection.has_synapse_list() else "use Sparse"
-        raise MemoryError(
-            f"a {connection._get_name()} {connection.display_ends()} would have {synapses:,.0f} "
-            f"synapses and take {needed / 1e9:,.1f} GB, but there are {memory / 1e9:,.1f} GB; "
-            f"{mend}"
-        )
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
+    subject = f"a {connection._get_name()} {connection.display_ends()}"
+    require_memory(
+        synapses * bytes_each,
+        torch.get_default_device(),
+        f"{subject} would have {synapses:,.0f} synapses and",
+        "use fewer" if connection.has_synapse_list() else "use Sparse",
+    )
 
 
 def as_bias(connection: Connection, value: Any, weight: Tensor) -> nn.Parameter | None:

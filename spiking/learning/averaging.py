@@ -36,9 +36,10 @@ class Averaging:
                 "the processes' networks differ in shape; build them after the same "
                 "torch.manual_seed, and seed each process differently afterwards"
             )
+        source = 0 if group is None else distributed.get_global_rank(group, 0)
         for tensor in tensors:
             first = tensor.clone(memory_format=torch.contiguous_format)
-            distributed.broadcast(first, group=group, group_src=0)
+            distributed.broadcast(first, source, group)
             tensor.copy_(first)
 
     def step(self) -> None:

@@ -5,7 +5,6 @@ reduction, its result, [batch, classes], serves too; that is faster, as no seque
 `labels` are class numbers, [batch].
 """
 
-import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, mse_loss, one_hot
 
@@ -48,7 +47,7 @@ def first_spike_loss(
     """
     require_duration("tau", tau)
     require_duration("dt", dt)
-    times = torch.cumprod(1 - spikes, 0).sum(0) * dt if _has_time(spikes, labels) else spikes
+    times = (1 - spikes.clamp(0, 1)).cumprod(0).sum(0) * dt if _has_time(spikes, labels) else spikes
     return cross_entropy(-times / tau, labels.long())
 
 

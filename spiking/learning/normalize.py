@@ -108,7 +108,9 @@ class L1Normalize(Learner):
         return rows.pop()
 
     def _weights(self) -> list[Tensor]:
-        return [connection.get_parameter("weight") for connection in self.trainable_connections]
+        return [
+            each.changeable_tensor("weight", "L1Normalize") for each in self.trainable_connections
+        ]
 
     def _in_place(self, drift: Tensor, *weights: Tensor) -> None:
         connections = self.trainable_connections

@@ -51,10 +51,8 @@ class RewardSTDP(PairRule):
         self._check()
         updates = []
         for connection in self._with_synapses():
-            name, weight = (
-                f"{self._prefix(connection)}.eligibility",
-                connection.get_parameter("weight"),
-            )
+            name = f"{self._prefix(connection)}.eligibility"
+            weight = connection.changeable_tensor("weight", "RewardSTDP")
             if not isinstance(state, State) or name not in state:
                 raise ValueError(
                     f"reinforce needs the result.state of a training run, with {name!r}"

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from spiking.backend import BATCH, Backend, Symbol
 from spiking.backend.describe.symbol import number
+from spiking.backend.memory import require_memory
+from spiking.backend.shapes import sample_size
 from spiking.backend.time import to_steps
 from spiking.learning.synapses import Synapses
 from spiking.network.checks import require_choice, require_duration, require_plain_number
@@ -24,6 +26,9 @@ Connections = Connection | Iterable[Connection]
 Traces = Literal["nearest", "all"]
 Simultaneous = Literal["both", "pre_first", "post_first", "neither"]
 Reduction = Literal["sum", "mean"]
+
+#: What the values of a window take for each step of its horizon, as Python numbers.
+_BYTES_PER_LAG = 128
 
 
 class Change(NamedTuple):
@@ -242,6 +247,9 @@ class ClassicSTDP(PairRule):
     ) -> Iterator[tuple[float, Symbol]]:
         """One side's spikes, weighted by their age: the window's negative and positive parts."""
         steps = max(1, to_steps(self.horizon, backend.dt))
+        subject = f"the horizon of {self.display_name()}, {steps:,} steps of past spikes, would"
+        needed = steps * (_BYTES_PER_LAG + sample_size(spikes.shape) * backend.like.itemsize)
+        require_memory(needed, torch.device("cpu"), subject, "shorten it")
         lags = [k * backend.dt for k in range(steps + 1)]
         if order == "post_first":
             lags = [-max(lag, sys.float_info.epsilon * backend.dt) for lag in lags]

@@ -10,20 +10,33 @@ from torch import Tensor
 from spiking.backend import Symbol
 from spiking.backend.describe.tracing import trace_spike
 from spiking.backend.graph.operations import heaviside
+from spiking.backend.internals import is_traced
 from spiking.network.checks import require_non_negative, require_positive
 from spiking.network.immutable import Immutable
 
 
 class _Spike(torch.autograd.Function):
+    """The step, with a surrogate's slope in both directions of differentiation."""
+
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor, surrogate: "Surrogate") -> Tensor:
-        ctx.save_for_backward(x)
-        ctx.surrogate = surrogate
+    def forward(x: Tensor, surrogate: "Surrogate") -> Tensor:
         return heaviside(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, ctx.surrogate = inputs
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return gradient * ctx.surrogate.derivative(*ctx.saved_tensors), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent * ctx.surrogate.derivative(*ctx.saved_tensors)
 
 
 class Surrogate(Immutable):
@@ -46,7 +59,8 @@ class Surrogate(Immutable):
     def __call__(self, x: Tensor) -> Tensor:
         if isinstance(x, Symbol):
             return trace_spike(x, self.__call__, self.derivative)
-        return _Spike.apply(x, self)
+        # Without a gradient to give, the bookkeeping of autograd would be most of the cost.
+        return _Spike.apply(x, self) if x.requires_grad or is_traced() else heaviside(x)
 
 
 class _Peaked(Surrogate):

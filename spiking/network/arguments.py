@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiking.backend.describe.compensation import LOW
 from spiking.backend.errors import suggest
 from spiking.backend.graph.nodes import Carry
 from spiking.backend.run.program import Feed
@@ -104,6 +105,8 @@ def count_samples(
         require_count("batch_size", batch_size)
         found["batch_size="] = int(batch_size)
     for name, x in state._tensors.items():
+        if name.endswith(LOW):
+            continue
         if name not in carries:
             raise ValueError(
                 f"the state has {name!r}, which is no state variable of this network; "
@@ -124,7 +127,9 @@ def _agreed(found: Sizes, what: str) -> int:
 
 
 def live_steps(lengths: Any, span: Span) -> Tensor:
-    """[steps, batch]: true before each sample's padding."""
+    """[steps, batch]: true before each sample's padding, if there are `lengths`."""
+    if lengths is None:
+        return torch.ones(span.steps, span.batch, dtype=torch.bool, device=span.device)
     lengths = as_tensor(lengths)
     if lengths.shape != (span.batch,) or lengths.is_floating_point():
         raise ValueError(
@@ -141,11 +146,15 @@ def live_steps(lengths: Any, span: Span) -> Tensor:
     return torch.arange(span.steps, device=span.device)[:, None] < lengths.to(span.device)
 
 
-def starting_values(state: State, carries: Mapping[str, Carry], span: Span) -> dict[str, Tensor]:
+def starting_values(
+    state: State, known: Mapping[str, Carry], in_use: Mapping[str, Carry], span: Span
+) -> dict[str, Tensor]:
     """The state's tensors, in the dtype and on the device of the run."""
     start = {}
     for name, x in state._tensors.items():
-        carry = carries[name]
+        carry = known.get(name) or in_use.get(name)
+        if carry is None:  # The low part of a variable that this run does not compensate.
+            continue
         shape = (carry.delay,) * (carry.delay > 1) + concrete(carry.read.shape, span.batch)
         if x.shape != shape:
             raise ValueError(

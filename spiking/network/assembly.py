@@ -7,8 +7,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from spiking.backend import Backend
+from spiking.backend import Backend, GraphError
 from spiking.backend.describe.builder import add_tensor
+from spiking.network import derived
+from spiking.network.hooks import tensor_hooks
 
 
 class Component(nn.Module):
@@ -40,42 +42,68 @@ class Component(nn.Module):
     def declare_variables(self, backend: Backend) -> None:
         """Declare what others may read before this part is built."""
         for attribute in self.tensor_names():
-            add_tensor(backend, self.variable_name(attribute), partial(getattr, self, attribute))
+            add_tensor(
+                backend, self.variable_name(attribute), partial(self.tensor_in_use, attribute)
+            )
 
     def tensor_names(self) -> list[str]:
-        names = [*self._parameters, *self._buffers, *(self._modules.get("parametrizations") or ())]  # type: ignore[misc]
-        return [n for n in names if not n.startswith("_") and isinstance(getattr(self, n), Tensor)]
+        """Those of its parameters and buffers, and of what is derived from them, in the graph."""
+        own = [name for name, x in (self._parameters | self._buffers).items() if x is not None]
+        return [name for name in (*own, *self.derived_tensors()) if not name.startswith("_")]
+
+    def derived_tensors(self) -> dict[str, nn.Module]:
+        """For each tensor that is parametrized, pruned or normalised, the module that does it."""
+        return dict.fromkeys(derived.derived_names(self), self)
+
+    def tensor_in_use(self, name: str) -> Tensor:
+        """A tensor as the current run has it."""
+        if name in self._parameters or name in self._buffers:
+            return getattr(self, name)
+        holder = self.derived_tensors().get(name)
+        return getattr(self, name) if holder is None else derived.evaluate(holder, name)
+
+    def changeable_tensor(self, name: str, changer: str) -> Tensor:
+        """A tensor that is about to be changed in place. A derived one would forget the change."""
+        if name in self.derived_tensors():
+            raise GraphError(
+                f"{changer} changes the {name} of {self.display_name()}, which is worked out from "
+                "other tensors in every run; make that permanent with prune.remove or "
+                "parametrize.remove_parametrizations, or leave synapses out with mask="
+            )
+        return getattr(self, name)
 
     def graph_signature(self) -> tuple[object, ...]:
         """What the graph depends on that can change without an assignment; mostly nothing."""
         return ()
 
-    def _touch(self) -> None:
+    def mark_changed(self) -> None:
+        """Make the network compile again on its next run."""
         vars(self)["_revision"] = self._revision + 1
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
         super().add_module(name, module)
-        self._touch()
+        self.mark_changed()
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         super().register_parameter(name, param)
-        self._touch()
+        self.mark_changed()
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         super().register_buffer(name, tensor, persistent)
-        self._touch()
+        self.mark_changed()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Component) and not isinstance(self, Assembly):
             vars(self)[name] = value  # A reference, for only an assembly owns other parts.
         else:
             super().__setattr__(name, value)
-        if name != "training":
-            self._touch()
+        # The hook of pruning, or of a norm, assigns its tensor anew in every run.
+        if name != "training" and name not in tensor_hooks(self):
+            self.mark_changed()
 
     def __delattr__(self, name: str) -> None:
         super().__delattr__(name)
-        self._touch()
+        self.mark_changed()
 
 
 class Assembly(Component):

@@ -5,22 +5,24 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parametrize
 
+from spiking.backend.describe.compensation import LOW, compensated
 from spiking.backend.describe.lowering import lower
 from spiking.backend.errors import GraphError, suggest
+from spiking.backend.graph.nodes import Graph, ordered
+from spiking.backend.graph.operations import MODULE
+from spiking.backend.internals import fake_mode
 from spiking.backend.run.program import Program
 from spiking.backend.targets import target_for
+from spiking.backend.tensors import without_autocast
 from spiking.network.assembly import Assembly, Component, Output, name_parts, walk
+from spiking.network.derived import in_evaluation_mode
 from spiking.network.groups import Input, Source
+from spiking.network.hooks import has_user_hooks, hook_tables
 from spiking.network.neuron_group import NeuronGroup
+from spiking.network.stability import Stability
 from spiking.network.wiring import describe
-
-
-@contextmanager
-def _building() -> Iterator[None]:
-    """Building does not depend on the autograd mode of the call that happens to cause it."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
 
 
 class Compiled:
@@ -29,6 +31,7 @@ class Compiled:
     Attributes:
         names: The variables that can be recorded.
         state: The carries that belong in a `State`.
+        hooked_outputs: The paths of the readouts that have hooks.
     """
 
     def __init__(self, network: Assembly, dt: float, like: Tensor) -> None:
@@ -36,53 +39,100 @@ class Compiled:
         self._dt = dt
         modules = [module for _, module in walk(network)]
         self.parts = [module for module in modules if isinstance(module, Component)]
-        with _building():
+        groups = [part for part in self.parts if isinstance(part, NeuronGroup)]
+        everything = list(network.modules())
+        self._parametrizations = [
+            x for x in everything if isinstance(x, parametrize.ParametrizationList)
+        ]
+        with self._building():
             self._description, self.delays = describe(self.parts, dt, like)
-            self._graphs = {frozenset[str](): lower(self._description, ())}
+            self._training = graph = lower(self._description, ())
+            self.stability = Stability(groups, graph.carries, dt)
+            self._refuse_changing_derived_tensors()
         declared = self._description.declared
-        self.names = self._graphs[frozenset()].values.keys()
+        self.names = graph.values.keys()
         self.state = {
             name: carry
-            for name, carry in self._graphs[frozenset()].carries.items()
+            for name, carry in graph.carries.items()
             if not (declared[name].fetch or declared[name].per_run)
         }
+        self._per_run = {name for name, each in declared.items() if each.per_run}
         self.inputs = dict(sorted((m.path, m) for m in modules if isinstance(m, Input)))
         self.sources = [m for m in modules if isinstance(m, Source) and not isinstance(m, Input)]
         self.outputs = {m.path: m for m in modules if isinstance(m, Output)}
-        self._with_tensors = [
-            m
-            for m in self.parts
-            if isinstance(m, NeuronGroup) and vars(m.model).keys() & m.tensor_names()
-        ]
-        self._holders = [module._parameters for module in network.modules() if module._parameters]
+        self.hooked_outputs = {path for path, m in self.outputs.items() if has_user_hooks(m)}
+        self._with_tensors = [m for m in groups if vars(m.model).keys() & m.tensor_names()]
+        self._holders = [module._parameters for module in everything if module._parameters]
         self._containers = [m for m in modules if not isinstance(m, Component)]
+        self._hooks = [table for module in everything[1:] for table in hook_tables(module)]
+        # Whether a module behind a constant input has to be called for every step depends on these.
+        wrapped = (x.options["module"] for x in ordered(graph.values.values()) if x.op is MODULE)
+        inner = (each for x in wrapped for each in x.modules())
+        self._with_modes = [*self.parts, *inner]
+        self._graphs = {self._modes(): graph} if all(part.training for part in self.parts) else {}
         self._programs: dict[object, Program] = {}
         self._watched = [part for part in self.parts if part.graph_signature()]
         self._signature = self._current_signature()
+
+    @contextmanager
+    def _building(self) -> Iterator[None]:
+        """Building changes nothing, and does not depend on the modes of the call that causes it."""
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            without_autocast(torch.device("cpu")),
+            in_evaluation_mode(self._parametrizations),
+        ):
+            yield
 
     def _current_signature(self) -> list[object]:
         return [
             [part._revision for part in self.parts],
             [part.graph_signature() for part in self._watched],
             [[*container._modules.items()] for container in self._containers],
+            [*map(len, self._hooks)],
+            fake_mode(),
         ]
+
+    def _modes(self) -> tuple[bool, ...]:
+        return tuple([module.training for module in self._with_modes])
 
     def is_current(self) -> bool:
         return self._signature == self._current_signature()
 
     def check_values(self) -> None:
         for group in self._with_tensors:
-            group._check_values(self._dt)
+            group.check_values(self._dt)
 
     def parameters(self) -> list[Tensor]:
         """As `Module.parameters`, without walking the tree in every run."""
         return [x for holder in self._holders for x in holder.values() if x is not None]
 
-    def learned(self) -> list[Tensor]:
-        """The parameters and buffers that training runs change."""
-        graph = self._graphs[frozenset()]
+    def lasting(self, carried: dict[str, Tensor]) -> dict[str, Tensor]:
+        """What a `State` keeps of the carries that a run has left."""
+        state = {name: carried[name] for name in self.state if name in carried}
+        for name, x in carried.items():
+            if name.endswith(LOW) and name.removesuffix(LOW) not in self._per_run:
+                state[name] = x
+        return state
+
+    def _changed(self) -> set[str]:
+        """The names of the parameters and buffers that training runs change."""
+        graph = self._training
         changed = {*graph.carries, *(name for each in graph.periodic for name in each.variables)}
-        return [fetch() for name, fetch in graph.tensors.items() if name in changed]
+        return changed & graph.tensors.keys()
+
+    def learned(self) -> list[Tensor]:
+        """Those tensors."""
+        changed = self._changed()
+        return [fetch() for name, fetch in self._training.tensors.items() if name in changed]
+
+    def _refuse_changing_derived_tensors(self) -> None:
+        changed = self._changed()
+        for part in self.parts:
+            for name in part.derived_tensors():
+                if part.variable_name(name) in changed:
+                    part.changeable_tensor(name, "learning")
 
     def program(
         self,
@@ -90,21 +140,33 @@ class Compiled:
         engine: str,
         dtype: torch.dtype,
         device: torch.device,
+        *,
+        late: bool = False,
     ) -> Program:
-        """The program for the modes that the parts are in. It also records what readouts need."""
-        key = (tuple(record), engine, dtype, device, *[part.training for part in self.parts])
+        """The program for the modes that the parts are in. It also records what readouts need.
+
+        Args:
+            late: The run goes on to steps in which float32 needs compensation.
+        """
+        modes = self._modes()
+        key = (tuple(record), engine, dtype, device, late, modes)
         if key not in self._programs:
-            frozen = frozenset(part.path for part in self.parts if not part.training)
-            if frozen not in self._graphs:
-                with _building():
-                    self._graphs[frozen] = lower(self._description, frozen)
-            graph = self._graphs[frozen]
-            for name in record:
-                if name not in graph.values:
-                    raise GraphError(f"cannot record {name!r}; {suggest(str(name), graph.values)}")
-            wanted = [output.wanted_variable() for output in self.outputs.values()]
-            names = [*record, *(name for name, every_step in wanted if every_step)]
-            with _building():
+            with self._building():
+                graph = self._graph(modes, dtype, late)
+                for name in record:
+                    if name not in graph.values:
+                        raise GraphError(
+                            f"cannot record {name!r}; {suggest(str(name), graph.values)}"
+                        )
+                wanted = [output.wanted_variable() for output in self.outputs.values()]
+                names = [*record, *(name for name, every_step in wanted if every_step)]
                 target = "" if engine == "reference" else target_for(device)
                 self._programs[key] = Program(graph, names, engine, dtype, target)
         return self._programs[key]
+
+    def _graph(self, modes: tuple[bool, ...], dtype: torch.dtype, late: bool) -> Graph:
+        if modes not in self._graphs:
+            frozen = {part.path for part in self.parts if not part.training}
+            self._graphs[modes] = lower(self._description, frozen)
+        graph = self._graphs[modes]
+        return compensated(graph, late=late) if dtype is torch.float32 else graph

@@ -14,6 +14,7 @@ from spiking.network.assembly import Component
 from spiking.network.checks import require_non_negative
 from spiking.network.groups import Group
 from spiking.network.model import NeuronModel
+from spiking.network.whole_numbers import WholeNumbers
 from spiking.parameters.sites import Sites
 
 
@@ -150,11 +151,22 @@ class Connection(Component):
                 )
             require_non_negative("delay", self.delay)
 
+    def tensor_names(self) -> list[str]:
+        # As in PyTorch's layers, these may also be plain tensors that the user has computed.
+        plain = [name for name in ("weight", "bias") if isinstance(vars(self).get(name), Tensor)]
+        return list(dict.fromkeys([*super().tensor_names(), *plain]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, x in self._buffers.items():
+            if type(x) is Tensor and not x.is_floating_point():
+                self._buffers[name] = x.as_subclass(WholeNumbers)
+
     def declare_variables(self, backend: Backend) -> None:
         names = self.tensor_names()
         for name in sorted(names, key=lambda name: name != "mask"):
             mask = self.variable_name("mask") if name == "weight" and "mask" in names else None
-            add_tensor(backend, self.variable_name(name), partial(getattr, self, name), mask)
+            add_tensor(backend, self.variable_name(name), partial(self.tensor_in_use, name), mask)
 
 
 class Learner(Component):

@@ -65,9 +65,11 @@ class NeuronModel(Immutable):
     Attributes:
         inputs: A connection's target is the name of the one that it adds to. If there is only one,
             or one is named "input", the target "exc" adds to that and "inh" subtracts.
+        euler_depends_on_state: Whether `euler_constants` has to be asked again after every run.
     """
 
     inputs: ClassVar[tuple[str, ...]] = ("input",)
+    euler_depends_on_state: ClassVar[bool] = False
     _is_drawn_later = True
 
     def state(self) -> Mapping[str, Value]:
@@ -87,6 +89,16 @@ class NeuronModel(Immutable):
 
     def check_dt(self, dt: float) -> None:
         """Raise a `ValueError` if a parameter does not suit steps of `dt` ms."""
+
+    def euler_constants(self, s: Any) -> Mapping[str, Value]:
+        """By name, the time constants in ms of the decays that `step` takes by forward Euler.
+
+        Such a step is unstable once dt is twice the constant, and a network then warns.
+
+        Args:
+            s: The state after a run, for constants that depend on it; None before the first.
+        """
+        return {}
 
     def is_zero(self, parameter: str) -> bool:
         """Whether a parameter was given as the plain number 0, so that its term can be left out."""

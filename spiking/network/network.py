@@ -8,15 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.backend.describe.compensation import FIRST_LATE_STEP
+from spiking.backend.internals import is_traced
 from spiking.backend.run.explain import explain
-from spiking.backend.run.program import ENGINES, Program
+from spiking.backend.run.program import ENGINES, Feed, Program
 from spiking.backend.run.reference import Span
 from spiking.backend.shapes import per_sample
-from spiking.network import arguments
+from spiking.backend.tensors import without_cached_casts
+from spiking.network import arguments, derived
 from spiking.network.assembly import Assembly
 from spiking.network.checks import require_choice, require_duration
 from spiking.network.compiled import Compiled
 from spiking.network.connection import Connection
+from spiking.network.hooks import after_hooks, after_pre_hooks
 from spiking.network.state import Result, State
 
 _AT_REST = State({})
@@ -112,64 +116,70 @@ class Network(Assembly):
             )
         state = _AT_REST if state is None else state
         compiled = self.compiled_form(x)
-        compiled.check_values()
         outer, device = self._kind(compiled.parameters(), x)
-        dtype = _working(outer)
         tensors = arguments.gather_inputs(x, compiled.inputs, device, self.batch_first)
         span = Span(
             arguments.count_steps(tensors, compiled.inputs, steps, duration, self.dt),
             arguments.count_samples(tensors, compiled.inputs, state, compiled.state, batch_size),
-            dtype,
+            _working(outer),
             device,
         )
-        start = arguments.starting_values(state, compiled.state, span)
-        feeds = {
-            group.variable_name("spikes"): arguments.feed_of(
-                tensors[path], group, span, self.dt, state.step
-            )
-            for path, group in compiled.inputs.items()
-        }
-        for source in compiled.sources:
-            feeds[source.variable_name("spikes")] = source.spike_feed(span, self.dt, state.step)
         names = _names(record)
-        live = None if lengths is None else arguments.live_steps(lengths, span)
-        traces = (
-            [] if live is None else [each.traced_variable() for each in compiled.outputs.values()]
-        )
-        program = compiled.program([*names, *traces], self.engine, dtype, device)
+        # Padding and hooks need a readout's whole input, where otherwise its kernel reduces that.
+        traced = compiled.hooked_outputs if lengths is None else compiled.outputs.keys()
+        traces = [compiled.outputs[path].traced_variable() for path in sorted(traced)]
+        late = state.step + span.steps > FIRST_LATE_STEP
+        program = compiled.program([*names, *traces], self.engine, span.dtype, device, late=late)
+        program.footprint.check(span)
+        live = arguments.live_steps(lengths, span) if traced or lengths is not None else None
+        start = arguments.starting_values(state, compiled.state, program.graph.carries, span)
+        feeds = self._feeds(compiled, tensors, span, state.step)
+        half = outer != span.dtype and device.type == "cuda"
         with (
-            torch.autocast("cuda", outer)
-            if outer != dtype and device.type == "cuda"
-            else nullcontext()
+            torch.autocast("cuda", outer) if half else nullcontext(),
+            without_cached_casts(device),
+            derived.once(),
         ):
+            compiled.check_values()
             recorded, carried = program.run(feeds, start, state.step, span, recompute=recompute)
+            if compiled.stability.changing and device.type == "cpu":
+                compiled.stability.after_run(carried)
 
         def shown(value: Tensor, name: str | None) -> Tensor:
             """In the caller's dtype, and for a sequence of that name, order of axes."""
             swapped = name and self.batch_first and per_sample(program.graph.values[name].shape)
             value = value.transpose(0, 1) if swapped else value
-            return value if outer is dtype else value.to(outer)
+            return value if outer is span.dtype else value.to(outer)
 
         outputs = {}
         for path, output in compiled.outputs.items():
             name, every_step = output.wanted_variable()
-            if live is None:
-                value = output.result_from_variable(
-                    recorded[name] if every_step else carried[name].contiguous(),
-                    span.steps,
-                    self.dt,
-                )
+            if live is not None and path in traced:
+                trace = after_pre_hooks(output, recorded[output.traced_variable()])
+                value = after_hooks(output, trace, output.result_from_trace(trace, live, self.dt))
             else:
-                value = output.result_from_trace(recorded[output.traced_variable()], live, self.dt)
+                value = recorded[name] if every_step else carried[name].contiguous()
+                value = output.result_from_variable(value, span.steps, self.dt)
             outputs[path] = shown(value, name if every_step else None)
         return Result(
             {name: shown(recorded[name], name) for name in names},
             output=outputs if len(outputs) > 1 else next(iter(outputs.values()), None),
-            state=State(
-                {n: carried[n] for n in compiled.state if n in carried},
-                step=state.step + span.steps,
-            ),
+            state=State(compiled.lasting(carried), step=state.step + span.steps),
         )
+
+    def _feeds(
+        self, compiled: Compiled, tensors: Mapping[str, Tensor], span: Span, step: int
+    ) -> dict[str, Feed]:
+        """Where the spikes of each input and source come from, in a run that begins at `step`."""
+        feeds = {
+            group.variable_name("spikes"): arguments.feed_of(
+                tensors[path], group, span, self.dt, step
+            )
+            for path, group in compiled.inputs.items()
+        }
+        for source in compiled.sources:
+            feeds[source.variable_name("spikes")] = source.spike_feed(span, self.dt, step)
+        return feeds
 
     def explain(self, *, record: str | Iterable[str] = (), operations: bool = True) -> str:
         """As text: the graph, how each part will run, and why any part is not fused.
@@ -217,10 +227,14 @@ class Network(Assembly):
         """The network as it is now, described for the backend; perhaps for the input x."""
         compiled = vars(self).get("_compiled")
         # A shallow copy, such as DataParallel makes, must not run on the original's tensors.
-        if compiled is None or compiled.parts[0] is not self or not compiled.is_current():
+        traced = is_traced()
+        if compiled is None or traced or compiled.parts[0] is not self or not compiled.is_current():
             dtype, device = self._kind(list(self.parameters()), x)
             like = torch.empty(0, dtype=_working(dtype), device=device)
-            compiled = vars(self)["_compiled"] = Compiled(self, self.dt, like)
+            compiled = Compiled(self, self.dt, like)
+            # It holds tensors, which mean nothing outside a tracer or a block on the meta device.
+            if not traced and torch.get_default_device().type != "meta":
+                vars(self)["_compiled"] = compiled
         return compiled
 
     def _kind(self, parameters: Sequence[Tensor], x: Any) -> tuple[torch.dtype, torch.device]:

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -18,7 +19,7 @@ from spiking.backend.errors import suggest
 from spiking.backend.shapes import fits
 from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
-from spiking.network.model import Learnable, NeuronModel
+from spiking.network.model import Learnable, NeuronModel, Neurons, Value
 from spiking.network.stepping import step_nodes
 from spiking.parameters.expression import Expression
 from spiking.parameters.spatial import Positions
@@ -77,6 +78,8 @@ class NeuronGroup(Group):
         fields, values = vars(self.model), self._drawn(values)
         state = self.state_names()
         for name, value in values.items():
+            if name in self.derived_tensors():
+                self.changeable_tensor(name, "set")
             if name not in fields or name in self.model.numeric_parameters():
                 self._require_known(name)
                 require_number(name, value)
@@ -106,7 +109,8 @@ class NeuronGroup(Group):
         except AttributeError:
             own = vars(self)
             given = {**vars(own["model"]), **own["_starts"]} if "model" in own else {}
-            if name not in given:
+            # The model's tensors only say how the group's own began, which a tool has now removed.
+            if name not in given or isinstance(given[name], Tensor | Learnable | np.ndarray):
                 raise
             return given[name]
 
@@ -115,13 +119,18 @@ class NeuronGroup(Group):
             super().__setattr__(name, value)
         elif name == "model":
             raise AttributeError("a group keeps its model; use group.set(...), or make a new group")
+        elif name not in self._parameters and self._parameters.keys() & {
+            f"{name}_orig",
+            f"{name}_v",
+        }:
+            super().__setattr__(name, value)  # Pruning, or a norm, has worked it out.
         elif name in vars(self.model) or name in self.state_names() or name in self._buffers:
             self.set(**{name: value})
         else:
             super().__setattr__(name, value)
 
     def build(self, backend: Backend) -> None:
-        self._check_values(backend.dt)
+        self.check_values(backend.dt)
         model = reduce(lambda model, adapt: adapt(model), _adapters.get(), self.model)
         state = [*self.state_names(), *model.learned()]
         variables = {
@@ -154,7 +163,7 @@ class NeuronGroup(Group):
         state = self.state_names()
         for name in self.tensor_names():
             key = self.variable_name(f"{name}[start]" if name in state else name)
-            add_tensor(backend, key, partial(getattr, self, name))
+            add_tensor(backend, key, partial(self.tensor_in_use, name))
         bound = self.model._with(
             {name: self._symbol(backend, name) for name in self.model.numeric_parameters()}
         )
@@ -181,22 +190,45 @@ class NeuronGroup(Group):
                 self._modules[name] = value
 
     def graph_signature(self) -> tuple[object, ...]:
-        return tuple(each.training for each in self._modules.values() if each is not None)
+        """A module within the model is traced, and so is bound to its mode and its very tensors."""
+        adopted = [
+            x for name, x in self._modules.items() if x is not None and name in vars(self.model)
+        ]
+        return tuple(
+            (each.training, type(each), *map(id, (each._parameters | each._buffers).values()))
+            for module in adopted
+            for each in module.modules()
+        )
 
-    def _check_values(self, dt: float) -> None:
-        """Catch a tensor that training, or an edit in place, has taken out of its range."""
-        if all(getattr(self, name).device.type == "cpu" for name in self.tensor_names()):
+    def check_values(self, dt: float) -> None:
+        """Catch a tensor that training, or an edit in place, has taken out of its range.
+
+        Reading a GPU's tensors would stall it, so only those on the CPU are checked.
+        """
+        model = self._current(self.model)
+        tensors = [x for x in vars(model).values() if isinstance(x, Tensor)]
+        if all(x.is_cpu for x in tensors):
             try:
-                model = self._current(self.model)
                 model.check()
                 model.check_dt(dt)
             except ValueError as error:
                 raise ValueError(f"in {self.display_name()}, {error}") from None
 
+    def euler_constants(self, state: Mapping[str, Tensor] | None = None) -> Mapping[str, Value]:
+        """The model's, with the group's tensors; for the state after a run, or else at rest."""
+        model = self._current(self.model)
+        tensors = {k: x for k, x in vars(model).items() if isinstance(x, Tensor)}
+        shaped = {k: x.detach().reshape(self._layout(k, x.shape)) for k, x in tensors.items()}
+        start = len(self.variable_name(""))
+        own = {
+            k[start:]: x for k, x in (state or {}).items() if k.startswith(self.variable_name(""))
+        }
+        return model._replace(**shaped).euler_constants(Neurons(**own) if own else None)
+
     def _current(self, model: NeuronModel, skip: Iterable[str] = ()) -> NeuronModel:
         """The model with the group's own tensors."""
         names = {*self.tensor_names()}.intersection(vars(model)).difference(skip)
-        return model._replace(**{name: getattr(self, name) for name in names})
+        return model._replace(**{name: self.tensor_in_use(name) for name in names})
 
     @property
     def given_starts(self) -> dict[str, float]:
@@ -228,7 +260,9 @@ class NeuronGroup(Group):
         )
 
     def _real(self, name: str) -> Tensor:
-        value = as_floating(getattr(self, name))
+        # While one of PyTorch's tools is replacing a tensor, the group has none.
+        value = getattr(self, name, vars(self.model).get(name))
+        value = as_floating(getattr(value, "initial", value))
         return value.reshape(self._layout(name, value.shape))
 
     def _symbol(self, backend: Backend, name: str, variable: str = "") -> Symbol:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiking.backend.describe.compensation import LOW
 from spiking.backend.errors import suggest
 
 
@@ -56,13 +57,25 @@ class State(_Named):
                 x = self._tensors[name] = x.contiguous()
         return x
 
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self._tensors if not name.endswith(LOW))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def with_low_parts(self) -> dict[str, Tensor]:
+        """All that it holds, which in float32 includes what slow variables have rounded away."""
+        return {name: self[name] for name in self._tensors}
+
     def detach(self) -> "State":
         """The same state without its history, for truncated backpropagation through time."""
         return State({name: x.detach() for name, x in self._tensors.items()}, step=self.step)
 
     def to(self, *args: Any, **options: Any) -> "State":
         """The state after `Tensor.to`."""
-        return State({name: x.to(*args, **options) for name, x in self.items()}, step=self.step)
+        return State(
+            {name: x.to(*args, **options) for name, x in self._tensors.items()}, step=self.step
+        )
 
     def __repr__(self) -> str:
         return f"State({self._shapes()}, step={self.step})"

@@ -12,8 +12,10 @@ from spiking.backend.describe.symbol import number
 from spiking.backend.describe.tracing import trace
 from spiking.backend.errors import TraceError
 from spiking.backend.graph.operations import NUMBER
+from spiking.backend.randomness import Rehearsal
 from spiking.backend.shapes import concrete
 from spiking.backend.tensors import has_values
+from spiking.network.hooks import has_hooks
 from spiking.network.model import NeuronModel, Neurons
 
 
@@ -42,6 +44,9 @@ def step_nodes(
         return vars(neurons)
 
     try:
+        modules = [each for each in vars(model).values() if isinstance(each, torch.nn.Module)]
+        if any(has_hooks(each) for module in modules for each in module.modules()):
+            raise TraceError("it calls a module that has a hook")
         return trace(lambda: advance(*(Symbol(x.node) for x in symbols)))
     except TraceError as error:
         reason = f"{type(model).__name__}.step cannot be traced: {error}"
@@ -56,7 +61,7 @@ def step_nodes(
             else made.copy_(examples[name])
         )
 
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
+    with Rehearsal(), torch.no_grad():
         found = advance(*map(example, ["", *parameters, *[""] * len(variables)], symbols))
     rank = len(variables[model.inputs[0]].shape)
     shapes = {name: torch.as_tensor(value).shape for name, value in found.items()}

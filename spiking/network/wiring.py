@@ -8,15 +8,21 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from spiking.backend import Backend, GraphError
+from spiking.backend import Backend, GraphError, Symbol
 from spiking.backend.describe.builder import add_window
 from spiking.backend.describe.description import Description
 from spiking.backend.describe.symbol import number, owned_by
 from spiking.backend.schedule.cycles import components
-from spiking.backend.shapes import fits
+from spiking.backend.shapes import Shape, fits
 from spiking.network.assembly import Component, Output
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Group
+from spiking.network.hooks import (
+    has_user_hooks,
+    refuse_backward_hooks,
+    through_hooks,
+    through_pre_hooks,
+)
 from spiking.network.neuron_group import NeuronGroup, adapted_by
 
 
@@ -34,6 +40,7 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
     connections = [part for part in parts if isinstance(part, Connection)]
     learners = [part for part in parts if isinstance(part, Learner)]
     _check_membership(parts, connections, learners)
+    _check_hooks(parts)
     driving = [c for c in connections if isinstance(c.post_assembly, NeuronGroup)]
     delays = _delays(groups, connections, driving, dt)
     backend = Backend(dt)
@@ -55,7 +62,7 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
         if isinstance(group, NeuronGroup):
             do(group, partial(_sum_inputs, group, incoming[group]))
         with adapted_by([connection.adapted_model for connection in incoming[group]]):
-            do(group, group.build)
+            do(group, partial(_build_group, group))
     for connection in connections:
         if not isinstance(connection.post_assembly, NeuronGroup):
             do(connection, partial(_receive, connection, delays[connection]))
@@ -139,7 +146,7 @@ def _receive(connection: Connection, delays: range, backend: Backend) -> None:
     if delays[0]:
         source = connection.variable_name("in_flight")
         backend.add_variable(source, connection.pre_assembly.output_shape, delay=delays[0])
-    x = backend.read(source)
+    x = arriving = through_pre_hooks(backend, connection, backend.read(source))
     if isinstance((connection.copied_connection() or connection).delay, Tensor):
         x = add_window(backend, connection.variable_name("recent"), x, len(delays))
     backend.write(connection.get_input_name(), x)
@@ -153,6 +160,41 @@ def _receive(connection: Connection, delays: range, backend: Backend) -> None:
             f"{connection.display_name()} {connection.display_ends()} delivers the shape {found}, "
             f"but {shape} would fit"
         )
+    _pass_output_through_hooks(backend, connection, arriving, output, shape)
+
+
+def _build_group(group: Group, backend: Backend) -> None:
+    """To its hooks, a group's input is the first of its model's; that of a source is its spikes."""
+    if isinstance(group, NeuronGroup):
+        name = group.variable_name(group.model.inputs[0])
+        backend.write(name, x := through_pre_hooks(backend, group, backend.read(name)))
+        group.build(backend)
+    else:
+        group.build(backend)
+        if not has_user_hooks(group):
+            return
+        x = through_pre_hooks(backend, group, backend.read(group.output_name))
+        backend.write(group.output_name, x)
+    _pass_output_through_hooks(backend, group, x, group.output_name, group.output_shape)
+
+
+def _pass_output_through_hooks(
+    backend: Backend, part: Component, x: Symbol, name: str, shape: Shape
+) -> None:
+    if has_user_hooks(part):
+        y = backend.read(backend.latest(name)).broadcast_to(shape)
+        backend.write(name, through_hooks(backend, part, x, y))
+
+
+def _check_hooks(parts: Sequence[Component]) -> None:
+    """The network itself is called, so its own hooks are PyTorch's business."""
+    for part in (each for each in parts if each.path and has_user_hooks(each)):
+        refuse_backward_hooks(part, part.display_name())
+        if not isinstance(part, Group | Connection | Output):
+            raise GraphError(
+                f"{part.display_name()} has a hook, but no input or output to give it; put the "
+                "hook on a group, a connection or a readout, or use record="
+            )
 
 
 def _send(connection: Connection, backend: Backend) -> None:

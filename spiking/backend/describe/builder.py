@@ -305,11 +305,22 @@ def call(
 
 
 def call_module(
-    function: Callable[[Tensor], Tensor], x: Symbol, shape: Shape, module: torch.nn.Module
+    function: Callable[..., Tensor],
+    operands: Sequence[Symbol],
+    shape: Shape,
+    module: torch.nn.Module,
+    *,
+    label: str,
+    is_steady: Callable[[], bool],
 ) -> Symbol:
-    """The node for a function that applies `module` to a batch, into which steps may be folded."""
-    label = type(module).__name__
-    return Symbol(node_of(MODULE, [x.node], shape, function=function, module=module, label=label))
+    """The node for a function that applies `module` to a batch, into which steps may be folded.
+
+    Args:
+        label: How to speak of it in a message.
+        is_steady: Whether, for inputs that are constant in time, one call can stand for all steps.
+    """
+    options = {"function": function, "module": module, "label": label, "is_steady": is_steady}
+    return Symbol(node_of(MODULE, (x.node for x in operands), shape, **options))
 
 
 @contextmanager

@@ -60,7 +60,8 @@ class Description:
     """Everything that the parts of a network have added.
 
     Attributes:
-        calls: The nodes of the standalone functions that have an output.
+        calls: The nodes of hooks, and of standalone functions with an output. They run even if
+            nothing reads their results.
         learners: The owners whose work is done only in training mode, and without gradients.
     """
 

@@ -256,6 +256,8 @@ def _full_like(x: Any, fill_value: Any, **options: Any) -> Symbol:
 
 
 def _noise(x: Any, *, normal: bool, **options: Any) -> Symbol:
+    if options.get("generator") is not None:
+        raise TraceError("it draws random numbers from a generator of its own")
     if not per_sample(x.shape):
         raise TraceError("it draws random numbers that the samples share")
     return leaf(NOISE, x.shape, varying=True, normal=normal)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -12,8 +11,12 @@ from spiking.backend.describe.symbol import Symbol, apply, leaf, lift
 from spiking.backend.errors import TraceError
 from spiking.backend.graph.nodes import Form, Node, ordered, substitute
 from spiking.backend.graph.operations import NOISE, PLACEHOLDER, TENSOR
+from spiking.backend.internals import fake_mode, is_traced
+from spiking.backend.randomness import Rehearsal, draws
+from spiking.backend.tensors import has_values
 
 _METADATA = {"shape", "dtype", "device", "ndim", "size", "dim", "numel"}
+_DRAWS = "it draws random numbers other than by rand_like, randn_like or bernoulli on a variable"
 _tracing = ContextVar("tracing", default=False)
 
 
@@ -48,6 +51,8 @@ class _KeepTensorsLive(TorchFunctionMode):
             for x in operands
         ):
             return Symbol.__torch_function__(function, types, args, kwargs)
+        if draws(function, kwargs):
+            raise TraceError(_DRAWS)
         result = function(*args, **kwargs)
         if isinstance(result, Tensor):
             self._made_here[id(result)] = result
@@ -65,8 +70,7 @@ def trace(function: Callable[[], Mapping[str, Any]]) -> dict[str, Symbol]:
     if _tracing.get():
         return {name: lift(value) for name, value in function().items()}
     attempts = []
-    with torch.random.fork_rng(devices=[]):
-        generator = torch.get_rng_state()
+    with Rehearsal() as rehearsal:
         for _ in range(2):
             try:
                 with _KeepTensorsLive():
@@ -75,10 +79,8 @@ def trace(function: Callable[[], Mapping[str, Any]]) -> dict[str, Symbol]:
                 raise
             except Exception as error:
                 raise TraceError(str(error).partition("\n")[0] or type(error).__name__) from error
-        with torch._C._DisableTorchDispatch():  # The generator is real even if tensors are fake.
-            drew = not torch.equal(generator, torch.get_rng_state())
-        if drew:
-            raise TraceError("it draws random numbers other than by rand_like or randn_like")
+    if rehearsal.drew:
+        raise TraceError(_DRAWS)
     first, second = ([symbol.node for symbol in each.values()] for each in attempts)
     if len(first) != len(second) or not _alike([*zip(first, second, strict=True)]):
         raise TraceError("it does something different each time that it is called")
@@ -95,8 +97,17 @@ def _alike(pairs: list[tuple[Node, Node]]) -> bool:
             values = (repr(node.options.get("value")) for node in pair)
             if a.op is not b.op or len(a.inputs) != len(b.inputs) or len({*values}) > 1:
                 return False
+            if a.op is TENSOR and not _equal(*(node.options["fetch"]() for node in pair)):
+                return False
             pairs += zip(a.inputs, b.inputs, strict=True)
     return True
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    """Two that the code has made, say from the numbers of a NumPy generator of its own."""
+    if a is b or is_traced() or fake_mode() or not has_values(a):
+        return True
+    return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())
 
 
 def trace_spike(

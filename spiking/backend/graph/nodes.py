@@ -52,6 +52,7 @@ class Algebra(enum.Enum):
     PRODUCT = enum.auto()  #: a·b
     QUOTIENT = enum.auto()  #: a / b
     NEGATION = enum.auto()  #: −a
+    EXPONENTIAL = enum.auto()  #: exp(a)
     AFFINE = enum.auto()  #: a·b + c
     AT_LEAST = enum.auto()  #: a, but no less than b.
     AT_MOST = enum.auto()  #: a, but no more than b.
@@ -206,7 +207,8 @@ def substitute(
 ) -> dict[Node, Node]:
     """Rebuild the roots with some nodes replaced by others. Returns the new node for each old.
 
-    The replacements are rebuilt too, unless they are `final`.
+    The replacements are rebuilt too, unless they are `final`. A node whose option `is_steady`
+    gives False varies even if its inputs do not: it may draw random numbers, for instance.
     """
 
     def inputs(node: Node) -> tuple[Node, ...]:
@@ -217,10 +219,12 @@ def substitute(
         operands = tuple(new[operand] for operand in inputs(node))
         if node in standing_for:
             new[node] = operands[0]
-        elif operands == node.inputs:
-            new[node] = node
-        else:
-            new[node] = replace(node, inputs=operands, varying=varies(node.op, operands))
+            continue
+        # Only now is it known which inputs vary, so only now is a user's function asked about.
+        steady = node.options.get("is_steady", lambda: True)
+        varying = (varies(node.op, operands) or not steady()) if operands else node.varying
+        same = operands == node.inputs and varying == node.varying
+        new[node] = node if same else replace(node, inputs=operands, varying=varying)
     return new
 
 

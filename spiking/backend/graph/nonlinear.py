@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from spiking.backend.internals import is_traced
+
 #: The most terms that exist at once, unless one neuron has more synapses.
 _BLOCK = 1 << 20
 
@@ -25,9 +27,16 @@ class Windows(NamedTuple):
     operation: str
 
 
-def reduce_windows(x: Tensor, weight: Tensor, mask: Tensor, *, windows: Windows) -> Tensor:
+def reduce_windows(
+    x: Tensor, weight: Tensor, mask: Tensor, *, windows: Windows, is_steady: object
+) -> Tensor:
     """[batch, positions, filters], for a weight and a mask of [filters, synapses]."""
-    return _Reduce.apply(x, weight, mask != 0, windows)
+    if not is_traced():
+        return _Reduce.apply(x, weight, mask != 0, windows)
+    # A tracer differentiates for itself, so here all terms exist at once.
+    index = (windows.corners[:, None, None] + windows.offsets).to(x.device)
+    terms = _reduced(x.flatten(1)[:, index].flatten(0, 1), weight, mask != 0, windows)
+    return terms.unflatten(0, (len(x), -1))
 
 
 def _blocks(x: Tensor, weight: Tensor, windows: Windows) -> Iterator[tuple[slice, slice, Tensor]]:
@@ -55,13 +64,18 @@ def _reduced(r: Tensor, weight: Tensor, present: Tensor, windows: Windows) -> Te
     return (sign * (sign * terms).where(present, -math.inf).amax(-1)).where(present.any(-1), 0)
 
 
+def _generator(x: Tensor) -> torch.Generator:
+    on_gpu = x.is_cuda and torch.cuda.is_initialized()
+    return torch.cuda.default_generators[x.get_device()] if on_gpu else torch.default_generator
+
+
 class _Reduce(torch.autograd.Function):
     """Keeps no term for the backward pass, which makes each block again."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, present: Tensor, windows: Windows) -> Tensor:
         ctx.save_for_backward(x, weight, present)
-        ctx.windows = windows
+        ctx.windows, ctx.random_state = windows, _generator(x).get_state()
         flat, out = x.flatten(), x.new_empty(len(x), len(windows.corners), len(weight))
         for rows, filters, index in _blocks(x, weight, windows):
             block = _reduced(flat[index], weight[filters], present[filters], windows)
@@ -71,6 +85,17 @@ class _Reduce(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        # A psp that draws random numbers must get the same ones again.
+        generator = _generator(gradient)
+        now = generator.get_state()
+        generator.set_state(ctx.random_state)
+        try:
+            return _Reduce.gradients(ctx, gradient)
+        finally:
+            generator.set_state(now)
+
+    @staticmethod
+    def gradients(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         x, weight, present = ctx.saved_tensors
         flat, gradient = x.flatten(), gradient.flatten(0, 1)
         for_x, for_weight = torch.zeros_like(flat), torch.zeros_like(weight)

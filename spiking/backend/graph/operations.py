@@ -143,7 +143,7 @@ _TABLE = [
     # Functions.
     Operation("abs", torch.abs, "absolute({0})", lambda g, y, x: (g * x.sign(),)),
     Operation("sqrt", torch.sqrt, "sqrt({0})", lambda g, y, x: (g / (2 * y),)),
-    Operation("exp", torch.exp, "exp({0})", lambda g, y, x: (g * y,)),
+    Operation("exp", torch.exp, "exp({0})", lambda g, y, x: (g * y,), algebra=Algebra.EXPONENTIAL),
     Operation("expm1", torch.expm1, "expm1({0})", lambda g, y, x: (g * (y + 1),)),
     Operation("log", torch.log, "log({0})", lambda g, y, x: (g / x,)),
     Operation("log1p", torch.log1p, "log1p({0})", lambda g, y, x: (g / (x + 1),)),
@@ -285,7 +285,7 @@ _TABLE = [
     _library(
         "reduce_windows",
         nonlinear.reduce_windows,
-        lambda x, weight, mask, *, windows: (BATCH, len(windows.corners), weight[0]),
+        lambda x, weight, mask, *, windows, is_steady: (BATCH, len(windows.corners), weight[0]),
         Trait.INTERNAL,
     ),
     # Rearrangements: of the axes, and of the elements along the last.
@@ -392,14 +392,17 @@ TENSOR = Operation("tensor", _outside, form=Form.LEAF)
 INDEX = Operation("index", _outside, form=Form.LEAF, traits=Trait.INDICES)
 #: Random numbers, new for each step and sample: uniform from 0 to 1, or `normal`.
 NOISE = Operation("noise", _outside, form=Form.LEAF)
+#: 1 from the step on in which rounding is compensated, and 0 before.
+LATE = Operation("late", _outside, form=Form.LEAF)
 #: The input `name` of a run.
 INPUT = Operation("input", _outside, form=Form.LEAF)
 #: The value of the variable `name` at the start of the step.
 STATE = Operation("state", _outside, form=Form.LEAF)
 #: Stands for a value that is supplied later.
 PLACEHOLDER = Operation("placeholder", _outside, form=Form.LEAF)
-#: `function(x)` of a wrapped module, which sees all steps at once unless it is on a cycle.
-MODULE = Operation("module", lambda x, function, **_: function(x), form=Form.LIBRARY)
+#: `function(*inputs)` of a module or of hooks, which sees all steps at once unless it is on a
+#: cycle.
+MODULE = Operation("module", lambda *inputs, function, **_: function(*inputs), form=Form.LIBRARY)
 #: `function(*inputs)`, a tuple; `reason` says why it is Python.
 CALL = Operation("call", lambda *inputs, function, reason: function(*inputs), form=Form.PYTHON)
 #: One element of a call's tuple.

@@ -8,6 +8,7 @@ from torch import Tensor
 from spiking.backend.graph.nodes import Form, Node, Operation
 from spiking.backend.run.reference import Carried, Span, Values, evaluate
 from spiking.backend.schedule.part import Part
+from spiking.backend.shapes import per_sample
 
 #: Faster functions that stand in for the PyTorch forms of some operations.
 Shortcuts = Mapping[Operation, Callable[..., Tensor]]
@@ -31,10 +32,16 @@ class Batched:
     def _evaluate(self, node: Node, inputs: list[Tensor], span: Span) -> Tensor:
         if node.op.form is Form.ELEMENTWISE:
             return evaluate(node, inputs, span)
-        x, *others = inputs
         shortcut = self.shortcuts.get(node.op)
         if shortcut and node.op.form is Form.PRODUCT:
             return evaluate(node, inputs, span, shortcut)
-        folded = [x.flatten(0, 1), *others]
+        folded = [_folded(x, value, span) for x, value in zip(node.inputs, inputs, strict=True)]
         result = evaluate(node, folded, span, shortcut)
         return result.unflatten(0, (span.steps, span.batch))
+
+
+def _folded(node: Node, value: Tensor, span: Span) -> Tensor:
+    """With the steps as further samples. What samples share, such as a weight, stays as it is."""
+    if not per_sample(node.shape):
+        return value
+    return (value if node.varying else value.expand(span.steps, *value.shape)).flatten(0, 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.graph.nodes import Form, Graph, Node
-from spiking.backend.graph.operations import MODULE
+from spiking.backend.graph.operations import CALL, MODULE
 from spiking.backend.run.reference import Span
 from spiking.backend.schedule.scheduler import Mode, Scheduled
 from spiking.backend.shapes import per_sample, sample_size
@@ -16,6 +16,8 @@ from spiking.backend.shapes import per_sample, sample_size
 _CHUNK = 1 << 22
 #: No chunk updates more elements of state than this, so that Ctrl-C is heard within about a second.
 _WORK = 1 << 28
+#: A kernel adds up the gradient of a parameter over a chunk, which in float32 must not be too long.
+_LONGEST_SUM = 1 << 13
 #: The weights that a loop can visit for the cost of one element of state.
 _WEIGHTS_PER_STATE = 16
 
@@ -36,7 +38,7 @@ class Chunks:
         self._work += sum(sample_size(node.shape) for node in weights) // _WEIGHTS_PER_STATE
         nodes = (node for each in scheduled for node in each.part.nodes)
         self._modules = [node.options["module"] for node in nodes if node.op is MODULE]
-        self._has_effects = bool(graph.effects)
+        self._has_effects = any(node.op is CALL for node in graph.effects)
 
     def longest(self, span: Span, inputs: Iterable[Tensor], recompute: bool) -> int:
         """A module in training mode sees the whole run, as that may be part of its meaning."""
@@ -52,8 +54,7 @@ class Chunks:
             return span.steps
         longest = max(1, _WORK // self._work // span.batch)
         small = max(1, _CHUNK // self._widest // span.batch)
-        if small >= min(longest, span.steps):
+        if span.steps <= min(small, _LONGEST_SUM):
             return longest
-        return (
-            longest if torch.is_grad_enabled() and any(x.requires_grad for x in inputs) else small
-        )
+        trains = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        return min(longest, _LONGEST_SUM if trains else small)

@@ -10,12 +10,13 @@ from torch import Tensor
 from spiking.backend.errors import FusionError
 from spiking.backend.graph.nodes import Node, ordered
 from spiking.backend.graph.operations import NUMBER
+from spiking.backend.internals import keeps_graph
 from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.run.target import Target, TimeLoop
 from spiking.backend.run.trial import fault_of
 from spiking.backend.schedule.derivatives import Gradient, differentiate
 from spiking.backend.schedule.part import Part
-from spiking.backend.shapes import concrete
+from spiking.backend.shapes import concrete, sample_size
 from spiking.backend.tensors import has_values, refuse_second_derivative
 
 
@@ -25,6 +26,7 @@ class _Pair(NamedTuple):
     Attributes:
         saved: The forward values that the backward pass reads.
         derived: The statics that it works out from them.
+        saved_size: The elements of those saved values that the forward kernel has to store.
     """
 
     gradient: Gradient
@@ -32,6 +34,7 @@ class _Pair(NamedTuple):
     backward: TimeLoop
     saved: list[Node]
     derived: list[Node]
+    saved_size: int
 
 
 class Fused:
@@ -39,11 +42,12 @@ class Fused:
 
     Attributes:
         fault: Why a kernel failed its trial, if one did.
+        saved_size: The elements that its last run kept for the backward pass, a step and sample.
     """
 
     def __init__(self, part: Part, target: Target, dtype: torch.dtype, *, strict: bool) -> None:
         self.part, self._dtype, self._strict = part, dtype, strict
-        self.target, self.fault = target, ""
+        self.target, self.fault, self.saved_size = target, "", 0
         self._tried: set[tuple[bool, ...]] = set()
         self._outside = [*part.sequences, *(x for x in part.statics if x.op is not NUMBER)]
         self.inputs = [*self._outside, *(carry.read for carry in part.carries)]
@@ -82,6 +86,7 @@ class Fused:
     def _run(self, values: Values, carried: Carried, span: Span) -> None:
         part = self.part
         tensors, wants = self._given(values, carried) if torch.is_grad_enabled() else ([], ())
+        self.saved_size = 0
         if not any(wants):
             self._plain = self._plain or self.target.time_loop(part, self._dtype)
             outputs, finals = self._plain(values, carried, span)
@@ -93,6 +98,7 @@ class Fused:
                 [x for x, w in zip(self.inputs, wants, strict=True) if w]
             )
         if pair := self._pairs[wants]:
+            self.saved_size = pair.saved_size
             results = _Loop.apply(self, pair, span, *tensors)
             values.update(zip(part.outputs, results, strict=False))
             carried.update(
@@ -121,7 +127,9 @@ class Fused:
             self.target.time_loop(forward, self._dtype),
             self.target.time_loop(backward, self._dtype),
         )
-        return _Pair(gradient, *kernels, list(dict.fromkeys(saved)), derived)
+        saved = list(dict.fromkeys(saved))
+        size = sum(sample_size(x.shape) for x in saved if x in forward.outputs)
+        return _Pair(gradient, *kernels, saved, derived, size)
 
 
 class _Loop(torch.autograd.Function):
@@ -157,7 +165,7 @@ class _Loop(torch.autograd.Function):
 
 def _to_overwrite(saved: Tensor) -> Tensor:
     """A copy if the graph is retained. Otherwise itself, which autograd then refuses to reuse."""
-    if torch._C._autograd._get_current_graph_task_keep_graph():
+    if keeps_graph():
         return saved.clone()
     torch.autograd.graph.increment_version(saved)
     return saved

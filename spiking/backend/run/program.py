@@ -8,17 +8,20 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from spiking.backend.describe.compensation import FIRST_LATE_STEP
 from spiking.backend.errors import FusionError
 from spiking.backend.graph.nodes import Form, Graph, Node, Periodic, ordered
-from spiking.backend.graph.operations import INPUT, NOISE, NUMBER, TENSOR
+from spiking.backend.graph.operations import INPUT, LATE, NOISE, NUMBER, TENSOR
 from spiking.backend.run import noise
 from spiking.backend.run.batched import Batched
 from spiking.backend.run.chunks import Chunks
+from spiking.backend.run.footprint import Footprint, check_backward
 from spiking.backend.run.fused import Fused
 from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.run.target import Target
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.scheduler import Mode, Scheduled, schedule
+from spiking.backend.shapes import concrete
 
 ENGINES = ("auto", "fused", "reference")
 #: An input: one tensor for the whole run, or a function from a range of steps to their values.
@@ -80,6 +83,8 @@ class Program:
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
         self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
         self._noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
+        self._clocks = {node for node in sequences if node.op is LATE}
+        self.footprint = Footprint(self._recorded, self._carries)
         self._chunks = Chunks(graph, scheduled, sequences)
         last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
         self._expired = [
@@ -132,7 +137,7 @@ class Program:
             done = chunk.stop
             if recompute:  # The backward pass needs them as they are now, not as they are learned.
                 carried = carried | {c.name: carried[c.name].clone() for c in self._learned}
-            given = (chunk, statics, feeds, carried, Span(count, *span[1:]))
+            given = (step, chunk, statics, feeds, carried, Span(count, *span[1:]))
             if recompute:
                 recorded, carried = checkpoint(self._run_chunk, *given, use_reentrant=False)
             else:
@@ -140,6 +145,8 @@ class Program:
             for history, value in zip(pieces.values(), recorded, strict=True):
                 history.append(value)
             last = done == span.steps
+            if not (chunk.start or last or recompute) and torch.is_grad_enabled():
+                check_backward(sum(getattr(x, "saved_size", 0) for x in self.stages), span)
             due = [
                 p
                 for p in self.graph.periodic
@@ -184,11 +191,21 @@ class Program:
             statics[node] = value
 
     def _run_chunk(
-        self, chunk: range, statics: Values, feeds: Mapping[str, Feed], carried: Carried, span: Span
+        self,
+        step: int,
+        chunk: range,
+        statics: Values,
+        feeds: Mapping[str, Feed],
+        carried: Carried,
+        span: Span,
     ) -> tuple[list[Tensor], Carried]:
         """The recordings, and the carries afterwards. It changes no argument, to be redone."""
         values = statics | noise.draw(self._noise, span) if self._noise else dict(statics)
         carried = dict(carried)
+        for node in self._clocks:
+            steps = torch.arange(step + chunk.start, step + chunk.stop, device=span.device)
+            late = (steps >= FIRST_LATE_STEP).to(span.dtype).view(-1, *[1] * len(node.shape))
+            values[node] = late.expand(-1, *concrete(node.shape, span.batch))
         for name, feed in feeds.items():
             if callable(feed) and (node := self.graph.values[name]) in self._inputs:
                 values[node] = feed(chunk)

@@ -13,6 +13,7 @@ from spiking.backend.graph.nodes import Node, Trait
 from spiking.backend.graph.operations import CALL, INDEX, ITEM, NUMBER, STATE, TENSOR
 from spiking.backend.schedule.part import Part
 from spiking.backend.shapes import concrete
+from spiking.backend.tensors import without_autocast
 
 Values = dict[Node, Tensor]
 Carried = dict[str, Tensor]
@@ -83,6 +84,10 @@ class Stepped:
 
     def run(self, values: Values, carried: Carried, span: Span) -> None:
         """Add the part's outputs, [steps, ...], to `values`, and advance `carried`."""
+        with without_autocast(span.device):  # State has the network's dtype, as in a kernel.
+            self._run(values, carried, span)
+
+    def _run(self, values: Values, carried: Carried, span: Span) -> None:
         part = self.part
         sequences = {node: values[node].contiguous().unbind(0) for node in part.sequences}
         queues = {

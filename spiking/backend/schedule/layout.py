@@ -85,7 +85,7 @@ class Layout:
         if node.op is ITEM:
             return node.inputs[0].options["reason"]
         if node.op is MODULE:
-            return f"the module {node.options['label']} is on a cycle"
+            return f"{node.options['label']} is on a cycle"
         if form is Form.LIBRARY:
             return f"{name!r} is on a cycle, and has no kernel form"
         if form is Form.WINDOW:

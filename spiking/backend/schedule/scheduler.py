@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from spiking.backend.graph.nodes import Carry, Form, Graph, Node, Trait, ordered
-from spiking.backend.graph.operations import CALL, INPUT, MODULE, NOISE, STATE
+from spiking.backend.graph.operations import CALL, INPUT, LATE, MODULE, NOISE, STATE
 from spiking.backend.schedule.cycles import components, connected
 from spiking.backend.schedule.layout import Layout, narrows
 from spiking.backend.schedule.part import Part
@@ -79,7 +79,7 @@ def schedule(
             own,
             [node for node in inside if node in crossing],
             given=operands - {*inside},
-            effects=[node for node in inside if node.op is CALL],
+            effects=[node for node in inside if node.op is CALL or node in graph.effects],
         )
         mode = next((each.mode for each in group if each.mode), Mode.BATCHED)
         scheduled.append(Scheduled(part, mode, group[0].reason))
@@ -94,7 +94,8 @@ def can_batch(node: Node) -> bool:
     if node.op.form in (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION):
         return True
     shared = not any(per_sample(x.shape) for x in node.inputs[1:])
-    return shared and node.op.form in (Form.PRODUCT, Form.WINDOW, Form.LIBRARY)
+    batchable = shared and node.op.form in (Form.PRODUCT, Form.WINDOW, Form.LIBRARY)
+    return batchable or node.op is MODULE
 
 
 def _with_spare(scheduled: list[Scheduled], wanted: Collection[Node]) -> list[Scheduled]:
@@ -123,7 +124,7 @@ def _needed(graph: Graph, wanted: Collection[Node]) -> tuple[list[Node], list[Ca
         more = [graph.carries[node.options["name"]] for node in found if node.op is STATE]
         carries += more
         roots = [carry.write for carry in more]
-    return [node for node in nodes if node.varying and node.op not in (INPUT, NOISE)], carries
+    return [node for node in nodes if node.varying and node.op not in (INPUT, NOISE, LATE)], carries
 
 
 def _sources(nodes: list[Node], carries: list[Carry], layout: Layout) -> dict[Node, list[Node]]:
