@@ -20,7 +20,17 @@ from spiking.layers.diehl_cook import DiehlCook
 from spiking.layers.encoders import Constant, Latency, Poisson
 from spiking.layers.lateral import LateralInhibition, OneToOne, WinnerTakeAll
 from spiking.layers.modules import ModuleConnection
-from spiking.layers.neurons import ALIF, IF, LI, LIF, CubaLIF, HomeostaticLIF, Rate
+from spiking.layers.neurons import (
+    ALIF,
+    IF,
+    LI,
+    LIF,
+    CubaLI,
+    CubaLIF,
+    HomeostaticLIF,
+    Rate,
+    Threshold,
+)
 from spiking.layers.readout import Readout
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
@@ -65,6 +75,7 @@ __all__ = [
     "Connection",
     "Constant",
     "Conv",
+    "CubaLI",
     "CubaLIF",
     "Dense",
     "DiehlCook",
@@ -105,6 +116,7 @@ __all__ = [
     "Surrogate",
     "Symbol",
     "Synapses",
+    "Threshold",
     "Triangle",
     "TripletSTDP",
     "Value",

@@ -101,3 +101,30 @@ def test_weights_surrogates_places_and_graphs():
         assert [len(each.get_offsets()) for each in ax.collections] == [9, 8, 2]
     texts = [each.get_text() for each in sp.plot.graph(classifier(recurrent=True)).texts]
     assert {"fc1", "rec", "hidden\nLIF\n9"} <= {*texts}
+
+
+def test_every_part_has_its_line():
+    net = sp.Network()
+    net.input, net.times = sp.Input(4), sp.SpikeTimes(1, [[1.0]])
+    net.passed, net.unread = sp.NeuronGroup(4, sp.Rate()), sp.NeuronGroup(3, sp.PoissonSource())
+    net.wire = sp.ModuleConnection(net.input, net.passed, torch.nn.Identity())
+    net.fc, net.cells = sp.Dense(net.passed, net.unread), sp.NeuronGroup(2, sp.LIF())
+    net.rule, net.readout = sp.OnlineSTDP(net.fc).eval(), sp.Readout(net.passed, "trace")
+    expected = {
+        "input": "given",
+        "times": "given",
+        "passed": "passes values on",
+        "unread": "not run, as nothing reads it (all steps at once if recorded)",
+        "wire": "passes values on",
+        "fc": "not run, as nothing reads it (all steps at once if recorded)",
+        "cells": "fused",
+        "rule": "off in evaluation mode",
+        "readout": "passes values on",
+    }
+    rows = {line.split()[0]: line for line in sp.summary(net).splitlines()}
+    lines = net.explain(operations=False).splitlines()[1:]
+    headings = [line.partition(": ") for line in lines if line[:1].strip()]
+    explained = {path: how for paths, _, how in headings for path in paths.split(", ")}
+    for path, how in expected.items():
+        assert rows[path].endswith(how)
+        assert explained[path].startswith(how)

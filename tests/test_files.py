@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from test_devices import CASES, everything_around
 from test_random_graphs import networks, plastic_networks
 from torch import nn
+from torch.nn.utils import parametrize, prune
 
 import spiking as sp
 from spiking.io import files
@@ -282,3 +284,61 @@ def test_a_users_network_and_rule_come_back(path):
     net, x = Scaled(3), torch.rand(4, 2, 3)
     sp.save(net, path)
     close(sp.load(path, classes=[Scaled, Fading])(x), net(x), 0)
+
+
+class Forgetful(torch.nn.Linear):
+    def __init__(self, size):
+        super().__init__(size, size)
+
+
+class Growing(torch.nn.Linear):
+    def __init__(self, in_features):
+        super().__init__(in_features + 1, 3)
+
+
+class Hidden(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("_scale", torch.rand(()))
+
+    def forward(self, x):
+        return x * self._scale
+
+
+def _pruned():
+    net = sp.Sequential(sp.Input(3), torch.nn.Linear(3, 3))
+    prune.random_unstructured(net[1].layer, "weight", 0.5)
+    return net
+
+
+def _parametrized():
+    net = sp.Sequential(sp.Input(3), sp.LI(sp.Learnable(torch.rand(3) + 1)))
+    parametrize.register_parametrization(net[1], "tau", torch.nn.Softplus())
+    return net
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: sp.Sequential(sp.Input(3), Forgetful(3)),
+        lambda: sp.Sequential(sp.Input(3), Growing(2)),
+        lambda: sp.Sequential(sp.Input(3), sp.Rate(lambda x: -x)),
+        _pruned,
+        _parametrized,
+    ],
+)
+def test_save_says_at_once_if_only_into_will_load_it(make, tmp_path):
+    net, x = make(), torch.rand(4, 2, 3)
+    with pytest.warns(UserWarning, match="only load.*into="):
+        sp.save(net, tmp_path / "net")
+    close(sp.load(tmp_path / "net", into=make())(x), net(x), 0)
+
+
+def test_save_leaves_nothing_out_in_silence(tmp_path):
+    net, x = sp.Sequential(sp.Input(3), Hidden()), torch.rand(4, 2, 3)
+    with warnings.catch_warnings(action="error"):
+        sp.save(net, tmp_path / "net")
+    close(sp.load(tmp_path / "net", classes=[Hidden])(x), net(x), 0)
+    net[1].module.register_forward_hook(lambda *_: None)
+    with pytest.warns(UserWarning, match="without the hooks of '1.module'"):
+        sp.save(net, tmp_path / "net")

@@ -98,7 +98,9 @@ def test_a_loss_is_the_same_on_a_trace_and_on_its_readout(kind, loss):
     x, labels = torch.rand(9, 4, 3).double().mul(0.4).requires_grad_(), torch.tensor([0, 1, 2, 0])
     found = [loss(cells(sp.LIF(), 3, readout=each)(x), labels) for each in ("trace", kind)]
     close(*found)
-    close(*(torch.autograd.grad(each, x) for each in found))
+    found.append(loss(cells(sp.LIF(), 3, readout=kind)(x, lengths=[9] * 4), labels))
+    slopes = [torch.autograd.grad(each, x) for each in found]
+    close(slopes[1:], slopes[:1] * 2)
 
 
 def test_sequential_is_the_same_graph(engine):

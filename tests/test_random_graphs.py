@@ -25,7 +25,10 @@ def parameters(draw, shape, low, high):
 
 @st.composite
 def models(draw, shape):
-    kind = draw(st.sampled_from([sp.LIF, sp.ALIF, sp.CubaLIF, sp.IF, sp.LI, sp.Rate]))
+    kinds = sp.LIF, sp.ALIF, sp.CubaLIF, sp.IF, sp.LI, sp.Rate, sp.CubaLI, sp.Threshold
+    kind = draw(st.sampled_from(kinds))
+    if kind is sp.Threshold:
+        return sp.Threshold(draw(parameters(shape, 0.1, 0.5)), strict_threshold=draw(st.booleans()))
     if kind is sp.Rate:
         return sp.Rate(draw(st.sampled_from([torch.tanh, torch.sigmoid])))
     options = {}
@@ -34,12 +37,13 @@ def models(draw, shape):
         options["v_rest"] = draw(parameters(shape, -0.2, 0.2))
         options["drive"] = draw(st.sampled_from(["jump", "current"]))
         options["method"] = draw(st.sampled_from(["exact", "euler"]))
-    if kind is not sp.LI:
+    if kind not in (sp.LI, sp.CubaLI):
         options["threshold"] = draw(parameters(shape, 0.3, 1))
         options["v_reset"] = draw(parameters(shape, -0.3, 0))
         options["reset"] = draw(st.sampled_from(["value", "subtract"]))
         options["refractory"] = draw(st.sampled_from([0, 2]))
         options["detach_reset"] = draw(st.booleans())
+        options["strict_threshold"] = draw(st.booleans())
         options["surrogate"] = draw(SURROGATES)
     return kind(**options)
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spiking.backend.run.explain import manners
 from spiking.backend.schedule.cycles import components
 from spiking.network.connection import Connection, Learner
 from spiking.network.groups import Group
@@ -23,13 +22,13 @@ _COLOURS = {
 
 
 def draw_graph(network: Network, ax: "Axes") -> "Axes":
-    parts, how = network.compiled_form().parts, manners(network.program_to_show(()))
+    parts, how = network.compiled_form().parts, network.part_manners()
     groups = [part for part in parts if isinstance(part, Group)]
     links = [part for part in parts if isinstance(part, Connection)]
     places, used = _places(groups, links), set[str]()
 
     def colour(path: str) -> str:
-        found = [manner for manner in _COLOURS if manner in how.get(path, "")][:1]
+        found = [manner for manner in _COLOURS if manner in how.get(path, "").partition("(")[0]][:1]
         used.update(found)
         return _COLOURS[found[0]] if found else "0.45"
 

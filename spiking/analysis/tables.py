@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from spiking.backend.run.explain import manners
 from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
@@ -11,7 +10,7 @@ from spiking.network.network import Network
 
 def summary(net: Network) -> str:
     """Each part's kind, shape and number of parameters, and how it runs. Shared ones count once."""
-    how, seen = manners(net.program_to_show(())), set[object]()
+    how, seen = net.part_manners(), set[object]()
     rows = [["Part", "Kind", "Shape", "Parameters", "Runs"]]
     for part in net.compiled_form().parts:
         holds_parts = isinstance(part, Assembly)
@@ -19,7 +18,7 @@ def summary(net: Network) -> str:
         seen |= own
         if own or part.path in how or not holds_parts or isinstance(part, Group):
             count, kind = sum(x.numel() for x in own), type(getattr(part, "model", None) or part)
-            name = kind.__name__.removeprefix("_")
+            name = kind.__name__.removeprefix("Parametrized").removeprefix("_")
             rows.append([part.path, name, _shape(part), f"{count:,}", how.get(part.path, "")])
     total = sum(x.numel() for x in net.parameters())
     return table([*rows, ["Total", "", "", f"{total:,}", ""]], numeric={3})

@@ -4,7 +4,8 @@
 too. They are as old as PyTorch, and `torch.nn.utils` is built on them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from operator import attrgetter
 from typing import Any
 
@@ -35,9 +36,11 @@ is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor", _lacks_memory
 _in_transform = _private(
     "_C._are_functorch_transforms_active", lambda: _lacks_memory(torch.empty(1))
 )
+_MODE_KEYS = _private("_C._TorchDispatchModeKey", lambda: None)
 _dispatch_modes = _private("_C._len_torch_dispatch_stack", lambda: 1)
 _dispatch_mode = _private("_C._get_dispatch_mode", lambda key: None)
-_PROXY = _private("_C._TorchDispatchModeKey.PROXY", lambda: None)
+_jit_state = _private("_C._get_tracing_state", lambda: None)
+_set_jit_state = _private("_C._set_tracing_state", lambda state: None)
 
 
 def is_fake(x: Tensor) -> bool:
@@ -55,10 +58,34 @@ def is_traced() -> bool:
         or getattr(forward_ad, "_current_level", -1) >= 0
         or torch.compiler.is_compiling()
         or torch.jit.is_tracing()  # type: ignore[attr-defined]
-        or (bool(_dispatch_modes()) and _dispatch_mode(_PROXY) is not None)
+        or _mode("PROXY") is not None
     )
+
+
+def _mode(kind: str) -> object | None:
+    if not _dispatch_modes():
+        return None
+    if hasattr(_MODE_KEYS, kind):
+        return _dispatch_mode(getattr(_MODE_KEYS, kind))
+    return getattr(torch.empty(0), "fake_mode", None) if kind == "FAKE" else None
 
 
 def fake_mode() -> object | None:
     """The `FakeTensorMode` that is on, if one is."""
-    return getattr(torch.empty(0), "fake_mode", None) if _dispatch_modes() else None
+    return _mode("FAKE")
+
+
+def forbids_reading() -> bool:
+    """Whether asking for the values of a tensor, even a real one, would be an error just now."""
+    return _mode("FAKE") is not None or _mode("PROXY") is not None
+
+
+@contextmanager
+def outside_jit_trace() -> Iterator[None]:
+    """Under `jit.trace` the sizes in a shape are tensors, with which no graph can be built."""
+    state = _jit_state()
+    _set_jit_state(None)
+    try:
+        yield
+    finally:
+        _set_jit_state(state)

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiking.backend.internals import fake_mode, is_fake, is_traced, is_wrapped
+from spiking.backend.internals import fake_mode, forbids_reading, is_fake, is_traced, is_wrapped
 
 
 def has_values(x: Tensor) -> bool:
     """Whether a tensor can be read. A meta or fake one cannot, nor one that `vmap` has batched."""
-    return not (x.is_meta or is_fake(x) or is_wrapped(x))
+    return not (x.is_meta or is_fake(x) or is_wrapped(x) or forbids_reading())
 
 
 def version_of(x: Tensor) -> int:

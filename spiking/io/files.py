@@ -5,6 +5,7 @@ import json
 import os
 import secrets
 import shutil
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,9 +15,11 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from spiking.backend.randomness import Rehearsal
 from spiking.io.reader import Reader, Unloadable
 from spiking.io.recipes import registry
 from spiking.io.writer import Writer
+from spiking.network.hooks import has_user_hooks
 from spiking.network.network import Network
 from spiking.network.state import State
 
@@ -31,7 +34,8 @@ class FileError(ValueError):
 def save(net: Network, path: PathLike, state: State | None = None) -> None:
     """Write a network's structure and tensors, and perhaps a state to carry on from.
 
-    If it fails or is killed, an earlier file at that path stays whole.
+    If it fails or is killed, an earlier file at that path stays whole. It warns if `load` will not
+    be able to make the network again by itself, or will leave something out.
     """
     if not isinstance(net, Network):
         raise TypeError(f"save takes a Network and then a path, not a {type(net).__name__}")
@@ -42,6 +46,35 @@ def save(net: Network, path: PathLike, state: State | None = None) -> None:
     metadata = {"format": "spiking", "version": str(VERSION), "structure": structure}
     metadata["sha256"] = _digest(structure, described.tensors)
     _replace(Path(path), safetensors.torch.save(described.tensors, metadata))
+    reader = Reader(json.loads(structure), described.tensors, registry(described.classes.values()))
+    if obstacle := _obstacle(net, reader):
+        message = f"{path} is saved, but only load(path, into=net) will open it: {obstacle}"
+        warnings.warn(message, stacklevel=2)
+    if lost := _left_out(net):
+        warnings.warn(f"{path} is saved without {', '.join(lost)}", stacklevel=2)
+
+
+def _obstacle(net: Network, reader: Reader) -> str:
+    """Why the network cannot be made again, even with its classes. Trying is the only sure test."""
+    try:
+        with Rehearsal(), warnings.catch_warnings(action="ignore"):
+            again = reader.network()
+    except Exception as error:  # A user's constructor can fail in any way.
+        return str(error).removesuffix("; build the network yourself and pass it as into=")
+    differing = sorted(net.state_dict().keys() ^ again.state_dict().keys())
+    return f"its constructor makes a network that differs in {differing[0]!r}" if differing else ""
+
+
+def _left_out(net: Network) -> list[str]:
+    hooks = [
+        f"the hooks of {path or 'the network'!r}"
+        for path, x in net.named_modules()
+        if has_user_hooks(x)
+    ]
+    return [
+        *hooks,
+        *(repr(key) for key, x in net.state_dict().items() if not isinstance(x, Tensor)),
+    ]
 
 
 def load(

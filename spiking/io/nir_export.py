@@ -1,11 +1,13 @@
 """`to_nir`: a network as a graph in the Neuromorphic Intermediate Representation."""
 
+import warnings
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from spiking.backend.graph.windows import per_axis
 from spiking.backend.time import to_steps
@@ -15,17 +17,21 @@ from spiking.io.recipes import plain_class
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.lateral import LateralInhibition, OneToOne
+from spiking.layers.lowering import Lowered, built_in_copy
 from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection
-from spiking.layers.neurons import IF, LI, LIF, CubaLIF, Rate
+from spiking.layers.neurons import IF, LI, LIF, CubaLI, CubaLIF, Rate, Threshold, is_binary
 from spiking.layers.readout import Readout
 from spiking.layers.sparse import Sparse
 from spiking.layers.weights import require_room
 from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection, Learner
+from spiking.network.derived import up_to_date
 from spiking.network.groups import Group, Input
-from spiking.network.hooks import has_hooks
+from spiking.network.hooks import has_user_hooks
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
+
+_MODELS = (IF, LI, LIF, CubaLI, CubaLIF, Threshold)
 
 
 def to_nir(net: Network) -> Any:
@@ -34,7 +40,14 @@ def to_nir(net: Network) -> Any:
     Raises:
         ValueError: For a part that NIR cannot express, by name.
     """
-    nir, compiled = optional("nir", "nir"), net.compiled_form()
+    if type(net).forward is not Network.forward or "forward" in vars(net):
+        warnings.warn("NIR gets the network's parts, but not its own forward method", stacklevel=2)
+    with up_to_date(net):
+        return _graph(optional("nir", "nir"), net)
+
+
+def _graph(nir: Any, net: Network) -> Any:
+    compiled = net.compiled_form()
     nodes: dict[str, Any] = {}
     edges: Edges = []
     for part in compiled.parts:
@@ -72,6 +85,13 @@ def _array(x: Tensor) -> np.ndarray:
 
 def _nodes(nir: Any, part: Component, dt: float, delays: range) -> dict[str, Any]:
     """A chain, by the suffixes of its names. A shape stands for a node that changes nothing."""
+    own = [part] if isinstance(part, Assembly) and not isinstance(part, Group) else part.modules()
+    if any(map(has_user_hooks, own)):
+        raise ValueError("it has no hooks; remove them first")
+    if isinstance(part, Lowered) and not part.equals_layer():
+        raise ValueError(f"it has no layer like {part.layer}")
+    if type(part) is ModuleConnection:
+        part = built_in_copy(part) or part
     if isinstance(part, Connection):
         return _chain(nir, part, dt, delays)
     if type(part) is Input:
@@ -98,12 +118,16 @@ def _neurons(nir: Any, group: NeuronGroup, dt: float) -> Any:
     model: Any = group.model
     if type(model) is Rate and model.function is None:
         return group.shape
-    if type(model) not in (IF, LI, LIF, CubaLIF):
-        raise ValueError(f"it has no neuron like {model}, but only IF, LI, LIF and CubaLIF")
+    if type(model) not in _MODELS:
+        names = ", ".join(kind.__name__ for kind in _MODELS)
+        raise ValueError(f"it has no neuron like {model}, but only {names}")
+    fires = hasattr(model, "threshold")
     if getattr(model, "reset", "value") != "value":
         raise ValueError('it has no subtractive reset; use reset="value"')
-    if type(model) is not LI and group.get("refractory").any():
+    if hasattr(model, "refractory") and group.get("refractory").any():
         raise ValueError("it has no refractory time")
+    if fires and not is_binary(model.surrogate):
+        raise ValueError("its spikes are 0 or 1, as a Surrogate gives them")
     if group.given_starts or {*group.tensor_names()} & {*group.state_names()}:
         raise ValueError("it has no starting values")
 
@@ -115,18 +139,28 @@ def _neurons(nir: Any, group: NeuronGroup, dt: float) -> Any:
             else np.full(group.shape, float(value))
         )
 
-    fields = (
-        {} if type(model) is LI else {"v_threshold": get("threshold"), "v_reset": get("v_reset")}
-    )
+    notes = {"spiking_fires": "above" if model.strict_threshold else "at"} if fires else {}
+    if type(model) is Threshold:
+        return nir.Threshold(get("threshold"), metadata=notes)
+    fields = {"v_threshold": get("threshold"), "v_reset": get("v_reset")} if fires else {}
     if type(model) is IF:
-        return nir.IF(r=np.ones(group.shape), **fields)
+        return nir.IF(r=np.ones(group.shape), **fields, metadata=notes)
+    if (endless := np.isinf(get("tau"))).any():
+        if (
+            type(model) is LI
+            and endless.all()
+            and model.drive == "jump"
+            and not get("v_rest").any()
+        ):
+            return nir.I(r=np.ones(group.shape))
+        raise ValueError("it has no infinite tau; use IF")
     share = step_share(get("tau"), dt, model.method)
     fields.update(
         r=1 / share if model.drive == "jump" else np.ones(group.shape), v_leak=get("v_rest")
     )
-    notes = {"spiking_method": model.method}
-    if type(model) is not CubaLIF:
-        return getattr(nir, type(model).__name__)(tau=get("tau") / 1000, **fields, metadata=notes)
+    notes["spiking_method"], node = model.method, getattr(nir, type(model).__name__)
+    if type(model) in (LI, LIF):
+        return node(tau=get("tau") / 1000, **fields, metadata=notes)
     taus = {name: get(name) for name in ("tau", "tau_syn")}
     w_in = 1 / step_share(taus["tau_syn"], dt, model.method)
     if model.drive == "current":
@@ -137,16 +171,20 @@ def _neurons(nir: Any, group: NeuronGroup, dt: float) -> Any:
             / share
         )
     times = {"tau_mem": taus["tau"] / 1000, "tau_syn": taus["tau_syn"] / 1000}
-    return nir.CubaLIF(**times, w_in=w_in, **fields, metadata=notes)
+    return node(**times, w_in=w_in, **fields, metadata=notes)
 
 
 def _chain(nir: Any, link: Any, dt: float, delays: range) -> dict[str, Any]:
-    pre, post, kind = link.pre_assembly, link.post_assembly, plain_class(type(link))
+    pre, post, kind = (
+        link.pre_assembly,
+        link.post_assembly,
+        plain_class(type_before_parametrizations(link)),
+    )
     if not isinstance(post, NeuronGroup) or link.target not in ("exc", "inh"):
         raise ValueError(f"it has no target like the {link.target!r} of {post.display_name()}")
     chain: dict[str, Any] = {}
     if isinstance(link.delay, Tensor):
-        if kind is not OneToOne or isinstance(link.delay, nn.Parameter):
+        if kind is not OneToOne or link.has_learnable_delay():
             raise ValueError("it has no learnable delays, and none for each synapse")
         steps = to_steps(_array(link.delay.double()), dt).reshape(pre.shape)
         chain["_delay"] = nir.Delay(steps * dt / 1000)
@@ -156,7 +194,7 @@ def _chain(nir: Any, link: Any, dt: float, delays: range) -> dict[str, Any]:
     sign, module = -1 if link.target == "inh" else 1, getattr(link, "module", None)
     passes = (
         kind is ModuleConnection
-        and not has_hooks(link.module)
+        and "forward" not in vars(module)
         and (type(module) in RESHAPES or (type(module) in DROPOUT and not link.module.training))
     )
     if kind in (Dense, Sparse, LateralInhibition) or (

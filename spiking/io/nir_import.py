@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -17,14 +17,16 @@ from spiking.backend.shapes import BATCH, sample_shape
 from spiking.backend.time import to_steps
 from spiking.io.extras import optional
 from spiking.io.files import FileError, PathLike
-from spiking.io.nir_common import Edges, bypassed, step_share
+from spiking.io.nir_common import Edges, bypassed, note, shared_value
+from spiking.io.nir_neurons import MODELS, Conventions, neuron
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.lateral import OneToOne
 from spiking.layers.modules import ModuleConnection
-from spiking.layers.neurons import IF, LI, LIF, CubaLIF, Rate
+from spiking.layers.neurons import Rate
 from spiking.layers.readout import Readout
 from spiking.network.assembly import Assembly, Component
+from spiking.network.checks import require_choice
 from spiking.network.connection import Connection
 from spiking.network.groups import Group, Input
 from spiking.network.model import NeuronModel
@@ -34,19 +36,32 @@ from spiking.network.neuron_group import NeuronGroup
 Sizes = tuple[int, ...]
 #: Makes a connection from two groups and `delay=`.
 Link = Callable[..., Connection]
-_NEURONS = ("IF", "LI", "LIF", "CubaLIF")
 _POOLS = {"SumPool2d": "sum", "AvgPool2d": "mean"}
-_LINKS = ("Affine", "Linear", "Scale", "Conv1d", "Conv2d", "Flatten", "Delay", *_POOLS)
+_LINKS = ("Affine", "Linear", "Scale", "Conv1d", "Conv2d", "Flatten", "Delay", "Identity", *_POOLS)
 
 
-def from_nir(graph_or_path: Any | PathLike, dt: float = 1.0) -> Network:
+def from_nir(
+    graph_or_path: Any | PathLike,
+    dt: float = 1.0,
+    *,
+    fires: Literal["above", "at"] | None = None,
+    integrate: Literal["step", "second"] | None = None,
+) -> Network:
     """A trainable network from a `nir.NIRGraph` or its file, for steps of `dt` ms.
 
     Its parts have the names of the nodes. See the manual's page on files for the conventions.
 
+    Args:
+        fires: Whether neurons fire only "above" their threshold, as NIR defines, or also "at" it,
+            as in SpikingJelly and Sinabs. By default as `to_nir` has noted, or else "above".
+        integrate: An `IF` or `I` adds `r * input` in each "step", as in Sinabs, or in each
+            "second", as in SpikingJelly. By default "step", with a warning if `r` looks like 1/dt.
+
     Raises:
         ValueError: For a node that has no counterpart, by name.
     """
+    require_choice("fires", fires or "above", ("above", "at"))
+    require_choice("integrate", integrate or "step", ("step", "second"))
     nir, graph = optional("nir", "nir"), graph_or_path
     if isinstance(graph, str | os.PathLike):
         Path(graph).open("rb").close()
@@ -56,7 +71,9 @@ def from_nir(graph_or_path: Any | PathLike, dt: float = 1.0) -> Network:
             raise FileError(f"cannot load {graph}, which is no sound NIR file: {error}") from error
     if not isinstance(graph, nir.NIRGraph):
         raise TypeError(f"from_nir takes a NIRGraph or a path, not a {type(graph).__name__}")
-    return _Importer(*_flattened(graph), dt).network
+    nodes, edges = _flattened(graph)
+    own_file = any(note(node, key, "") for node in nodes.values() for key in ("readout", "method"))
+    return _Importer(nodes, edges, Conventions(dt, fires, integrate, own_file)).network
 
 
 def _kind(node: Any) -> str:
@@ -104,8 +121,9 @@ def _blaming(name: str, node: Any) -> Iterator[None]:
 class _Importer:
     """Neurons become groups, and the rest connections, with a `Rate` group between two."""
 
-    def __init__(self, nodes: dict[str, Any], edges: Edges, dt: float) -> None:
-        self.network, self._nodes, self._dt = Network(dt), nodes, dt
+    def __init__(self, nodes: dict[str, Any], edges: Edges, conventions: Conventions) -> None:
+        self._nodes, self._conventions, self._dt = nodes, conventions, conventions.dt
+        self.network = Network(conventions.dt)
         self._sources: dict[str, list[str]] = defaultdict(list)
         self._targets: dict[str, list[str]] = defaultdict(list)
         for a, b in sorted(edges):
@@ -134,7 +152,7 @@ class _Importer:
             nodes,
             key=lambda name: (
                 _kind(nodes[name]) != "Input",
-                _kind(nodes[name]) not in _NEURONS,
+                _kind(nodes[name]) not in MODELS,
                 name,
             ),
         )
@@ -176,9 +194,11 @@ class _Importer:
         if kind == "Input":
             shape = tuple(map(int, np.ravel(node.input_type["input"]))) or (1,)
             self._parts[name] = self._outlets[name] = Input(shape)
-        elif kind in _NEURONS:
-            shape = np.shape(node.r) or self._arriving(name)
-            model, gain = _neuron(node, self._dt)
+        elif kind in MODELS:
+            shape = np.shape(node.threshold if kind == "Threshold" else node.r) or self._arriving(
+                name
+            )
+            model, gain = neuron(name, node, self._conventions)
             self._inlets[name] = self._outlets[name] = group = self._group(name, shape, model)
             if gain is not None:
                 self._inlets[name] = inlet = self._group(f"{name}_in", shape)
@@ -189,14 +209,14 @@ class _Importer:
         elif kind == "Output":
             shape = self._arriving(name)
         else:
-            raise ValueError(f"there are only {', '.join((*_NEURONS, *_LINKS))}")
+            raise ValueError(f"there are only {', '.join((*MODELS, *_LINKS))}")
         self._shapes[name] = shape
         if kind in _LINKS and not self._feeds_directly(name):
             self._outlets[name] = self._group(f"{name}_out", shape)
 
     def _feeds_directly(self, name: str) -> bool:
         targets = self._targets[name]
-        return len(targets) == 1 and _kind(self._nodes[targets[0]]) in _NEURONS
+        return len(targets) == 1 and _kind(self._nodes[targets[0]]) in MODELS
 
     def _connect(self, name: str, node: Any) -> None:
         sources = [x for x in self._sources[name] if x in self._outlets]
@@ -218,7 +238,7 @@ class _Importer:
             )
             self._parts[f"{name}_wire{k}"] = wire
         if _kind(node) == "Output":
-            self._parts[name] = Readout(pre, _note(node, "readout", "trace"))
+            self._parts[name] = Readout(pre, note(node, "readout", "trace"))
         elif name in self._outlets and name in self._links:
             self._parts[name] = self._links[name](pre, self._outlets[name], delay=0.0)
         elif name in self._links:
@@ -245,42 +265,6 @@ class _Importer:
         setattr(parent, last, part)
 
 
-def _note(node: Any, key: str, default: str) -> Any:
-    """What `to_nir` left in a node's metadata."""
-    value = (node.metadata if isinstance(node.metadata, dict) else {}).get(
-        f"spiking_{key}", default
-    )
-    return value.decode() if isinstance(value, bytes) else str(value)
-
-
-def _value(array: Any) -> Any:
-    """One number if all neurons share it."""
-    array = np.asarray(array, float)
-    return float(array.flat[0]) if (array == array.flat[0]).all() else array
-
-
-def _neuron(node: Any, dt: float) -> tuple[NeuronModel, Any]:
-    """The model, and the factor on its input unless that is 1. NIR's times are in seconds."""
-    kind, method, gain = _kind(node), _note(node, "method", "euler"), np.asarray(node.r, float)
-    options: dict[str, Any] = {}
-    if kind != "LI":
-        reset = 0.0 if node.v_reset is None else _value(node.v_reset)
-        options.update(threshold=_value(node.v_threshold), v_reset=reset)
-    if kind != "IF":
-        tau = 1000 * _value(node.tau_mem if kind == "CubaLIF" else node.tau)
-        options.update(tau=tau, v_rest=_value(node.v_leak), method=method)
-        if kind != "CubaLIF" and (gain == 1).all():
-            options["drive"] = "current"
-        elif np.all(tau > 0):
-            gain = gain * step_share(tau, dt, method)
-    if kind == "CubaLIF":
-        options["tau_syn"] = 1000 * _value(node.tau_syn)
-    model = {"IF": IF, "LI": LI, "LIF": LIF, "CubaLIF": CubaLIF}[kind](**options)
-    if kind == "CubaLIF":
-        gain = gain * node.w_in * step_share(options["tau_syn"], dt, method)
-    return model, None if np.allclose(gain, 1, rtol=0, atol=1e-6) else gain
-
-
 def _sizes(value: Any) -> Any:
     if isinstance(value, bytes | str):
         return value.decode() if isinstance(value, bytes) else value
@@ -304,6 +288,8 @@ def _link(node: Any, shape: Sizes) -> tuple[Sizes, Link]:
         options = {x: _sizes(getattr(node, x)) for x in ("kernel_size", "stride", "padding")}
         options["operation"] = _POOLS[kind]
         return sample_shape(pool_shape((BATCH, *shape), **options)), partial(Pool, **options)
+    if kind == "Identity":
+        return shape, partial(ModuleConnection, module=nn.Identity())
     if kind == "Flatten":
         flat = torch.empty(shape, device="meta").flatten(int(node.start_dim), int(node.end_dim))
         return tuple(flat.shape), partial(ModuleConnection, module=nn.Flatten())
@@ -312,6 +298,6 @@ def _link(node: Any, shape: Sizes) -> tuple[Sizes, Link]:
         return shape, partial(OneToOne, weight=values)
 
     def delayed(pre: Group, post: Group, delay: float) -> Connection:
-        return OneToOne(pre, post, delay=1000 * _value(values) + delay).requires_grad_(False)
+        return OneToOne(pre, post, delay=1000 * shared_value(values) + delay).requires_grad_(False)
 
     return shape, delayed

@@ -78,7 +78,8 @@ class Reader:
 
     def fill(self, network: Network) -> None:
         """Put the tensors and positions in a network of that structure, or change nothing."""
-        own, saved = network.state_dict(), self._structure["tensors"]
+        everything, saved = network.state_dict(), self._structure["tensors"]
+        own = {name: x for name, x in everything.items() if isinstance(x, Tensor)}
         known = {name for name, _ in network.named_buffers(remove_duplicate=False)}
         if differing := sorted(own.keys() - saved.keys() | saved.keys() - own.keys() - known):
             side = "the file" if differing[0] in own else "that network"
@@ -99,7 +100,8 @@ class Reader:
                     raise Unloadable(f"it is of another network: its {path!r} has shape {shape}")
                 if positions := self._value(arguments.get("positions"), 0):
                     spaces[group] = Space(*vars(positions).values())
-        network.load_state_dict(values)
+        everything.update(values)  # It keeps the versions that `state_dict` has noted.
+        network.load_state_dict(everything)
         for group, space in spaces.items():
             group.space = space
 

@@ -24,8 +24,9 @@ from spiking.layers.sparse import Sparse
 from spiking.learning import stdp, surrogates
 from spiking.learning.normalize import L1Normalize
 from spiking.learning.reward import RewardSTDP
-from spiking.network.assembly import Assembly
+from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection, Learner
+from spiking.network.derived import derived_names
 from spiking.network.groups import Group, Input
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
@@ -46,7 +47,7 @@ _SIZED = "Conv BatchNorm MaxPool AvgPool AdaptiveAvgPool AdaptiveMaxPool Dropout
 #: All that a file can have made without the user's word.
 BUILT_IN: dict[str, Any] = {
     **{f"spiking.{kind.__name__}": kind for kind in _PARTS},
-    **_named("spiking", neurons, "LIF IF LI ALIF CubaLIF HomeostaticLIF Rate"),
+    **_named("spiking", neurons, "LIF IF LI ALIF CubaLI CubaLIF HomeostaticLIF Rate Threshold"),
     **_named("spiking", biological, "CobaLIF Izhikevich AdEx"),
     **_named("spiking", sources, "PoissonSource Noise SpikeTimes"),
     **_named("spiking", encoders, "Constant Poisson Latency"),
@@ -82,7 +83,7 @@ def is_container(kind: type) -> bool:
 def plain_class(kind: type) -> type:
     """The class that stands for it: itself, unless it only fills an assembly or wraps a layer."""
     if issubclass(kind, Lowered):
-        return kind.__bases__[-1]
+        return next(base for base in (Dense, Conv, Pool) if issubclass(kind, base))
     for base in kind.__mro__ if is_container(kind) else ():
         behaviour = [name for name, x in vars(base).items() if callable(x) and name != "__init__"]
         if id(base) in _NAMES:
@@ -113,11 +114,22 @@ def parameters_of(kind: type) -> list[str]:
 
 def arguments_of(x: Any) -> dict[str, Any]:
     """Each is the attribute of the same name, unless the package keeps it in another form."""
+    if isinstance(x, nn.Module):
+        _require_plain(x)
     kind, special = plain_class(type(x)), _special(x)
     names = parameters_of(kind)
     if lacking := [name for name in names if name not in special and not hasattr(x, name)]:
         raise NoRecipe(f"{kind.__name__} does not keep its argument {lacking[0]!r} as an attribute")
     return {name: special[name] if name in special else getattr(x, name) for name in names}
+
+
+def _require_plain(module: nn.Module) -> None:
+    """Arguments cannot say what has been done to a module since it was made."""
+    derived = module.derived_tensors() if isinstance(module, Component) else derived_names(module)
+    if derived:
+        raise NoRecipe(f"its {next(iter(derived))} is parametrized, pruned or normalised")
+    if "forward" in vars(module) or (isinstance(module, Lowered) and not module.equals_layer()):
+        raise NoRecipe("its layer has been changed or replaced")
 
 
 def _special(x: Any) -> dict[str, Any]:

@@ -33,12 +33,16 @@ class Writer:
         self.tensors: dict[str, Tensor] = {}
         self._keys: dict[int, tuple[str, object]] = {}
         modules = list(network.named_modules(remove_duplicate=False))
-        held = {
-            _joined(path, name): self._tensor(x, _joined(path, name))
+        #: The user's classes and functions that it names.
+        self.classes: dict[str, Any] = {}
+        own = {
+            _joined(path, name): x
             for path, module in modules
             for name, x in (*module._parameters.items(), *module._buffers.items())
-            if x is not None and not name.startswith("_")
+            if not name.startswith("_")
         }
+        own |= {k: x for k, x in network.state_dict(keep_vars=True).items() if k not in own}
+        held = {path: self._tensor(x, path) for path, x in own.items() if isinstance(x, Tensor)}
         self._network, self._parts = network, list[dict[str, Any]]()
         self._add(network, "", 0)
         self.structure = {
@@ -75,7 +79,11 @@ class Writer:
         if isinstance(module, Assembly) or recipes.is_container(type(module)):
             adopted = vars(getattr(module, "model", None) or nn.Module)
             for name, child in module._modules.items():
-                if child is not None and adopted.get(name) is not child:
+                if (
+                    child is not None
+                    and adopted.get(name) is not child
+                    and name != "parametrizations"
+                ):
                     self._add(child, _joined(path, name), depth + 1)
 
     def _object(self, x: Any, depth: int) -> dict[str, Any]:
@@ -84,7 +92,13 @@ class Writer:
             given = {} if recipes.is_container(kind) else recipes.arguments_of(x)
         except (recipes.NoRecipe, ValueError) as error:
             return {"unknown": str(error)}
-        return {"class": recipes.name_of(kind), "arguments": self._values(given, depth)}
+        return {"class": self._name_of(kind), "arguments": self._values(given, depth)}
+
+    def _name_of(self, kind: Any) -> str:
+        name = recipes.name_of(kind)
+        if name not in recipes.BUILT_IN:
+            self.classes[name] = kind
+        return name
 
     def _values(self, values: dict[str, Any], depth: int) -> dict[str, Any]:
         return {name: self._value(x, depth + 1) for name, x in values.items()}
@@ -112,7 +126,7 @@ class Writer:
         if isinstance(x, nn.Module) and recipes.is_container(type(x)):
             return {**self._object(x, depth), "modules": self._values(x._modules, depth)}
         if hasattr(x, "__qualname__"):
-            name = recipes.name_of(x)
+            name = self._name_of(x)
             return {"unknown": "a lambda has no name"} if "<lambda>" in name else {"function": name}
         if isinstance(x, nn.Module | Immutable) or hasattr(x, "__dataclass_fields__"):
             return self._object(x, depth)

@@ -35,12 +35,23 @@ def lower_layer(layer: Any, pre: Group, post: Group) -> Connection:
     kind = _kind_for(layer, pre)
     if kind is None or derived_names(layer) or not _has_own_weight(layer):
         return ModuleConnection(pre, post, layer)
+    return kind(pre, post, **_options(layer)).stand_for(layer)
+
+
+def built_in_copy(connection: ModuleConnection) -> Connection | None:
+    """A `Dense`, `Conv` or `Pool` that computes what a wrapped layer does now, if one can."""
+    layer, pre = connection.module, connection.pre_assembly
+    if (kind := _kind_for(layer, pre)) is None or "forward" in vars(layer):
+        return None
+    options = {"delay": connection.delay, "target": connection.target, **_options(layer)}
+    return kind.__bases__[-1](pre, connection.post_assembly, **options)
+
+
+def _options(layer: nn.Module) -> dict[str, Any]:
     options = {
         name: getattr(layer, name) for name in (*_TENSORS, *_OPTIONS) if hasattr(layer, name)
     }
-    if type(layer) in _MEANS:
-        options["operation"] = "mean"
-    return kind(pre, post, **options).stand_for(layer)
+    return options | ({"operation": "mean"} if type(layer) in _MEANS else {})
 
 
 def _has_own_weight(layer: nn.Module) -> bool:
@@ -109,10 +120,14 @@ class Lowered(Connection):
         """False once a tool has put another module, perhaps a wrapper, in the layer's place."""
         return "layer" in self._modules and self.layer._parameters is self._parameters
 
+    def equals_layer(self) -> bool:
+        """Whether the connection's own arithmetic is that of its layer's `forward`."""
+        kind = self._is_linked() and _kind_for(self.layer, self.pre_assembly)
+        return isinstance(self, kind or ()) and "forward" not in vars(self.layer)
+
     def build(self, backend: Backend) -> None:
         layer = self.layer
-        same = self._is_linked() and isinstance(self, _kind_for(layer, self.pre_assembly) or ())
-        if same and not has_user_hooks(layer) and "forward" not in vars(layer):
+        if self.equals_layer() and not has_user_hooks(layer):
             super().build(backend)
             return
         if self.has_synapse_list():

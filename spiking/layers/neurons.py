@@ -28,7 +28,16 @@ def is_binary(surrogate: Callable[[Tensor], Tensor]) -> bool:
 
 def has_fired(surrogate: Callable[[Tensor], Tensor], spikes: Tensor) -> Tensor:
     """1 where there is a spike, whatever its size and sign. It has their gradient at 0 and 1."""
-    return spikes if is_binary(surrogate) else torch.where(spikes < 0, -spikes, spikes).clamp(max=1)
+    if is_binary(surrogate):
+        return spikes
+    size = torch.where(spikes < 0, -spikes, spikes)  # `abs` and `clamp` would lose that gradient.
+    return torch.where(size > 1, 1.0, size)
+
+
+def _spikes(surrogate: Callable[[Tensor], Tensor], margin: Tensor, *, strict: bool) -> Tensor:
+    spikes = surrogate(margin)
+    # A spike exactly at the threshold is taken away, but its gradient is not.
+    return spikes - spikes.detach() * (margin == 0) if strict else spikes
 
 
 class _Leaky(NeuronModel):
@@ -79,6 +88,7 @@ class Firing(NeuronModel):
     refractory: Value = 0.0
     surrogate: Callable[[Tensor], Tensor] = STBP()
     detach_reset: bool = True
+    strict_threshold: bool = False
 
     def check(self) -> None:
         super().check()
@@ -91,14 +101,18 @@ class Firing(NeuronModel):
     def state(self) -> Mapping[str, Value]:
         return {"v": 0.0} if self.is_zero("refractory") else {"v": 0.0, "hold": 0.0}
 
+    def spikes_at(self, margin: Tensor) -> Tensor:
+        """The spikes of neurons that are this far above their thresholds."""
+        return _spikes(self.surrogate, margin, strict=self.strict_threshold)
+
     def fire(self, s: Any, v: Tensor, threshold: Tensor, dt: Tensor) -> None:
         """Set `s.spikes` and `s.v` from the charged voltage. `s.hold` counts refractory steps."""
         if self.is_zero("refractory"):
-            s.spikes = self.surrogate(v - threshold)
+            s.spikes = self.spikes_at(v - threshold)
         else:
             free = s.hold <= 0
             v = torch.where(free, v, s.v)
-            s.spikes = self.surrogate(torch.where(free, v - threshold, -1.0))
+            s.spikes = self.spikes_at(torch.where(free, v - threshold, -1.0))
             if not is_binary(self.surrogate):  # It may fire below the threshold too.
                 s.spikes = torch.where(free, s.spikes, 0.0)
             held = to_steps(self.refractory, dt)
@@ -152,6 +166,7 @@ class LIF(_Leaky, Firing):
         tau, drive, method: As for `LI`.
         surrogate: Gives the spikes their gradient.
         detach_reset: No gradient flows through the spike that causes a reset.
+        strict_threshold: Fire only above the threshold, as NIR and snnTorch do, and not at it.
     """
 
     def step(self, s: Any, dt: Tensor) -> None:
@@ -210,16 +225,8 @@ class HomeostaticLIF(_Leaky, Firing):
         s.theta = s.theta * self.decay(self.tau_theta, dt) + self.theta_plus * s.spikes.sum(0)
 
 
-class CubaLIF(_Leaky, Firing):
-    """A `LIF` whose input passes through a decaying synaptic current.
-
-        i = i * decay(tau_syn) + input
-        v = v_rest + (v - v_rest) * decay(tau) + i
-
-    With drive="current", `tau dv/dt = v_rest - v + i` instead, and "exact" integrates that with
-    the current decaying during the step. What has the target "current" passes the synapse by, and
-    acts as the input of a `LIF` does.
-    """
+class _Synaptic(_Leaky):
+    """A leaky membrane behind a decaying synaptic current."""
 
     inputs: ClassVar[tuple[str, ...]] = ("input", "current")
 
@@ -233,10 +240,11 @@ class CubaLIF(_Leaky, Firing):
     def state(self) -> Mapping[str, Value]:
         return {**super().state(), "i": 0.0}
 
-    def step(self, s: Any, dt: Tensor) -> None:
+    def integrate(self, s: Any, dt: Tensor) -> Tensor:
+        """Advance the current, and return the charged voltage."""
         s.i = s.i * self.decay(self.tau_syn, dt) + s.input
         direct = s.current * super().current_gain(dt) if self.drive == "current" else s.current
-        self.fire(s, self.charge(s.v, s.i, dt) + direct, self.threshold, dt)
+        return self.charge(s.v, s.i, dt) + direct
 
     def current_gain(self, dt: Tensor) -> Tensor:
         if self.method == "euler":
@@ -245,6 +253,47 @@ class CubaLIF(_Leaky, Firing):
         gap = (dt / self.tau - dt / self.tau_syn).abs().clamp(min=1e-12)
         slower = self.decay(torch.maximum(self.tau, self.tau_syn), dt)
         return dt / self.tau * slower * -torch.expm1(-gap) / gap
+
+
+class CubaLIF(_Synaptic, Firing):
+    """A `LIF` whose input passes through a decaying synaptic current.
+
+        i = i * decay(tau_syn) + input
+        v = v_rest + (v - v_rest) * decay(tau) + i
+
+    With drive="current", `tau dv/dt = v_rest - v + i` instead, and "exact" integrates that with
+    the current decaying during the step. What has the target "current" passes the synapse by, and
+    acts as the input of a `LIF` does.
+    """
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        self.fire(s, self.integrate(s, dt), self.threshold, dt)
+
+
+class CubaLI(_Synaptic):
+    """A `CubaLIF` that never fires. Its output is `v`."""
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        s.v = self.integrate(s, dt)
+
+
+class Threshold(NeuronModel):
+    """A unit without state that fires where `input >= threshold`. See `LIF` for the options."""
+
+    threshold: Value = 1.0
+    _: KW_ONLY
+    surrogate: Callable[[Tensor], Tensor] = STBP()
+    strict_threshold: bool = False
+
+    def check(self) -> None:
+        require_number("threshold", self.threshold)
+        require_surrogate(self.surrogate)
+
+    def state(self) -> Mapping[str, Value]:
+        return {}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        s.spikes = _spikes(self.surrogate, s.input - self.threshold, strict=self.strict_threshold)
 
 
 class Rate(NeuronModel):

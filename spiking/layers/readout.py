@@ -6,6 +6,7 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from spiking.backend import Backend, GraphError
+from spiking.learning.losses import waiting
 from spiking.network.assembly import Output
 from spiking.network.checks import require_choice
 from spiking.network.groups import Group
@@ -19,7 +20,7 @@ class Readout(Output):
     It covers the steps of one run, and gives [batch, *shape] for these kinds:
 
     - "sum", "mean", "max" and "last";
-    - "first_spike", the time in ms from the start of the run, or its duration if none comes;
+    - "first_spike", the time in ms to the first positive spike, or the duration if none comes;
 
     and [time, batch, *shape] for "trace". The reduction is part of the group's kernel.
     """
@@ -77,7 +78,7 @@ class Readout(Output):
         if self.kind == "last":
             return trace.take_along_dim(live.sum(0, keepdim=True) - 1, 0)[0]
         if self.kind == "first_spike":
-            trace = dt * (1 - trace.clamp(0, 1)).cumprod(0)
+            trace = dt * waiting(trace)
         trace = trace.where(live, 0)
         if self.kind == "trace":
             return trace

@@ -47,7 +47,7 @@ def first_spike_loss(
     """
     require_duration("tau", tau)
     require_duration("dt", dt)
-    times = (1 - spikes.clamp(0, 1)).cumprod(0).sum(0) * dt if _has_time(spikes, labels) else spikes
+    times = waiting(spikes).sum(0) * dt if _has_time(spikes, labels) else spikes
     return cross_entropy(-times / tau, labels.long())
 
 
@@ -71,6 +71,12 @@ def rate_regularizer(spikes: Tensor, *, target: float, dt: float = 1.0) -> Tenso
     require_duration("dt", dt)
     rates = (spikes.mean(0) if spikes.ndim > 2 else spikes).mean(0) * (1000 / dt)
     return (rates - target).square().mean()
+
+
+def waiting(spikes: Tensor) -> Tensor:
+    """1 in the steps before a neuron's first positive spike, of whatever size, and then 0."""
+    # Not `clamp`, which in some versions of PyTorch has no gradient at its bounds: at every spike.
+    return (1 - spikes.where(~(spikes < 0), 0).where(~(spikes > 1), 1)).cumprod(0)
 
 
 def _has_time(x: Tensor, labels: Tensor) -> bool:

@@ -5,19 +5,18 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parametrize
 
 from spiking.backend.describe.compensation import LOW, compensated
 from spiking.backend.describe.lowering import lower
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.graph.nodes import Graph, ordered
 from spiking.backend.graph.operations import MODULE
-from spiking.backend.internals import fake_mode
+from spiking.backend.internals import fake_mode, outside_jit_trace
 from spiking.backend.run.program import Program
 from spiking.backend.targets import target_for
 from spiking.backend.tensors import without_autocast
 from spiking.network.assembly import Assembly, Component, Output, name_parts, walk
-from spiking.network.derived import in_evaluation_mode
+from spiking.network.derived import in_evaluation_mode, parametrizations
 from spiking.network.groups import Input, Source
 from spiking.network.hooks import has_user_hooks, hook_tables
 from spiking.network.neuron_group import NeuronGroup
@@ -41,9 +40,7 @@ class Compiled:
         self.parts = [module for module in modules if isinstance(module, Component)]
         groups = [part for part in self.parts if isinstance(part, NeuronGroup)]
         everything = list(network.modules())
-        self._parametrizations = [
-            x for x in everything if isinstance(x, parametrize.ParametrizationList)
-        ]
+        self._parametrizations = parametrizations(network)
         with self._building():
             self._description, self.delays = describe(self.parts, dt, like)
             self._training = graph = lower(self._description, ())
@@ -78,6 +75,7 @@ class Compiled:
     def _building(self) -> Iterator[None]:
         """Building changes nothing, and does not depend on the modes of the call that causes it."""
         with (
+            outside_jit_trace(),
             torch.inference_mode(False),
             torch.enable_grad(),
             without_autocast(torch.device("cpu")),
@@ -151,6 +149,7 @@ class Compiled:
         modes = self._modes()
         key = (tuple(record), engine, dtype, device, late, modes)
         if key not in self._programs:
+            target = "" if engine == "reference" else target_for(device)
             with self._building():
                 graph = self._graph(modes, dtype, late)
                 for name in record:
@@ -160,7 +159,6 @@ class Compiled:
                         )
                 wanted = [output.wanted_variable() for output in self.outputs.values()]
                 names = [*record, *(name for name, every_step in wanted if every_step)]
-                target = "" if engine == "reference" else target_for(device)
                 self._programs[key] = Program(graph, names, engine, dtype, target)
         return self._programs[key]
 

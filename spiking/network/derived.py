@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
 
 from spiking.network.hooks import tensor_hooks
 
@@ -58,3 +59,18 @@ def in_evaluation_mode(modules: Iterable[nn.Module]) -> Iterator[None]:
     finally:
         for each, training in modes.items():
             each.training = training
+
+
+@contextmanager
+def up_to_date(root: nn.Module) -> Iterator[None]:
+    """Within the block, every derived attribute has the value that evaluation would use."""
+    with in_evaluation_mode([root]):
+        for module in root.modules():
+            for hook in tensor_hooks(module).values():
+                hook(module, ())
+    with in_evaluation_mode(parametrizations(root)):
+        yield
+
+
+def parametrizations(root: nn.Module) -> list[nn.Module]:
+    return [module for module in root.modules() if isinstance(module, ParametrizationList)]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from spiking.backend.describe.compensation import FIRST_LATE_STEP
 from spiking.backend.internals import is_traced
-from spiking.backend.run.explain import explain
+from spiking.backend.run.explain import explain, manners
 from spiking.backend.run.program import ENGINES, Feed, Program
 from spiking.backend.run.reference import Span
 from spiking.backend.shapes import per_sample
@@ -21,6 +21,7 @@ from spiking.network.checks import require_choice, require_duration
 from spiking.network.compiled import Compiled
 from spiking.network.connection import Connection
 from spiking.network.hooks import after_hooks, after_pre_hooks
+from spiking.network.manners import idle_manners
 from spiking.network.state import Result, State
 
 _AT_REST = State({})
@@ -190,7 +191,7 @@ class Network(Assembly):
         """
         compiled = self.compiled_form()
         dtype, device = self._kind(compiled.parameters(), None)
-        program = self.program_to_show(_names(record))
+        program = self._program_to_show(_names(record))
         mode = "training" if self.training else "evaluation"
         setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
         lines = [f"{type(self).__name__}: {setting}"]
@@ -198,9 +199,19 @@ class Network(Assembly):
             if part is not self and (details := part.extra_repr()):
                 delay = compiled.delays[part] if isinstance(part, Connection) else range(1)
                 lines.append(f"    {part.path} = {part._get_name()}({details}){_lateness(delay)}")
-        return "\n".join([*lines, *explain(program, operations=operations)])
+        lines += explain(program, operations=operations)
+        idle = idle_manners(compiled.parts, program, self._program_to_show)
+        for manner in dict.fromkeys(idle.values()):
+            lines += ["", f"{', '.join(path for path in idle if idle[path] == manner)}: {manner}"]
+        return "\n".join(lines)
 
-    def program_to_show(self, record: Sequence[str]) -> Program:
+    def part_manners(self) -> dict[str, str]:
+        """For the path of each part, how it runs, in a few words."""
+        program = self._program_to_show(())
+        idle = idle_manners(self.compiled_form().parts, program, self._program_to_show)
+        return manners(program) | idle
+
+    def _program_to_show(self, record: Sequence[str]) -> Program:
         """The program of a run, for reports. What cannot be fused is no error here."""
         compiled = self.compiled_form()
         dtype, device = self._kind(compiled.parameters(), None)

@@ -19,6 +19,7 @@ from spiking.backend.errors import suggest
 from spiking.backend.shapes import fits
 from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
+from spiking.network.hooks import tensor_hooks
 from spiking.network.model import Learnable, NeuronModel, Neurons, Value
 from spiking.network.stepping import step_nodes
 from spiking.parameters.expression import Expression
@@ -119,15 +120,20 @@ class NeuronGroup(Group):
             super().__setattr__(name, value)
         elif name == "model":
             raise AttributeError("a group keeps its model; use group.set(...), or make a new group")
-        elif name not in self._parameters and self._parameters.keys() & {
-            f"{name}_orig",
-            f"{name}_v",
-        }:
-            super().__setattr__(name, value)  # Pruning, or a norm, has worked it out.
+        elif self._is_assigned_by_a_tool(name, value):
+            super().__setattr__(name, value)
         elif name in vars(self.model) or name in self.state_names() or name in self._buffers:
             self.set(**{name: value})
         else:
             super().__setattr__(name, value)
+
+    def _is_assigned_by_a_tool(self, name: str, value: Any) -> bool:
+        """Pruning and the older norms assign what they derive, and a parameter when removed."""
+        has_sources = bool(self._parameters.keys() & {f"{name}_orig", f"{name}_v"})
+        hooked = name in tensor_hooks(self)
+        return (
+            isinstance(value, Tensor) and name not in self._parameters and (hooked or has_sources)
+        )
 
     def build(self, backend: Backend) -> None:
         self.check_values(backend.dt)

@@ -143,6 +143,9 @@ class Symbol:
             return lift(args[0]).where(*args[1:], **kwargs or {})
         if name not in FUNCTIONS:
             raise TraceError(f"'{name}' is not a graph operation")
+        # Left as a tensor, the subject would be computed with at once, and the result frozen.
+        if args and isinstance(args[0], Tensor):
+            args = (Symbol(lift(args[0]).node, boolean=_is_boolean(args[0])), *args[1:])
         return FUNCTIONS[name](*args, **kwargs or {})
 
     def __float__(self) -> float:

@@ -11,7 +11,7 @@ from spiking.backend.describe.symbol import Symbol, apply, leaf, lift
 from spiking.backend.errors import TraceError
 from spiking.backend.graph.nodes import Form, Node, ordered, substitute
 from spiking.backend.graph.operations import NOISE, PLACEHOLDER, TENSOR
-from spiking.backend.internals import fake_mode, is_traced
+from spiking.backend.internals import is_traced
 from spiking.backend.randomness import Rehearsal, draws
 from spiking.backend.tensors import has_values
 
@@ -105,7 +105,7 @@ def _alike(pairs: list[tuple[Node, Node]]) -> bool:
 
 def _equal(a: Tensor, b: Tensor) -> bool:
     """Two that the code has made, say from the numbers of a NumPy generator of its own."""
-    if a is b or is_traced() or fake_mode() or not has_values(a):
+    if a is b or is_traced() or not has_values(a):
         return True
     return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())
 

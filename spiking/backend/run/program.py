@@ -59,8 +59,8 @@ class Program:
         target: Target | str,
     ) -> None:
         self.graph = graph
-        self._recorded = {name: graph.values[name] for name in record}
-        self._wanted = wanted = dict.fromkeys(self._recorded.values())
+        self.recorded = {name: graph.values[name] for name in record}
+        self._wanted = wanted = dict.fromkeys(self.recorded.values())
         self._copy_into = Tensor.copy_ if isinstance(target, str) else target.copy_into
         event_driven = not isinstance(target, str) and target.event_driven
         scheduled = schedule(graph, wanted, fuse=engine != "reference", event_driven=event_driven)
@@ -84,7 +84,7 @@ class Program:
         self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
         self._noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
         self._clocks = {node for node in sequences if node.op is LATE}
-        self.footprint = Footprint(self._recorded, self._carries)
+        self.footprint = Footprint(self.recorded, self._carries)
         self._chunks = Chunks(graph, scheduled, sequences)
         last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
         self._expired = [
@@ -166,7 +166,7 @@ class Program:
         }
         for carry in self._learned:
             del carried[carry.name]
-        return Outcome({name: whole[node] for name, node in self._recorded.items()}, carried)
+        return Outcome({name: whole[node] for name, node in self.recorded.items()}, carried)
 
     def _numbers_for(self, span: Span) -> Values:
         batch, numbers = self._constants
