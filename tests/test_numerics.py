@@ -57,6 +57,10 @@ def test_a_slow_decay(model):
     assert result.state["1.v"].item() == pytest.approx(1e6 * (1 - math.exp(-1)), rel=1e-4)
 
 
+def test_a_count_goes_on_beyond_the_whole_numbers_of_float32():
+    assert steady(sp.IF(), 1.0, steps=2 * STEPS, readout="sum")[1].output == 2 * STEPS
+
+
 def test_small_inputs_add_up():
     assert steady(sp.IF(threshold=1e9), 1e-4)[1].state["1.v"].item() == pytest.approx(1e3, rel=1e-4)
 

@@ -29,6 +29,8 @@ def _lacks_memory(x: Tensor) -> bool:
     return False
 
 
+#: Whether autocast may be on, for any device.
+may_autocast = _private("_C._is_any_autocast_enabled", lambda: True)
 #: Whether the running backward pass retains its graph. Assuming so only costs a copy.
 keeps_graph = _private("_C._autograd._get_current_graph_task_keep_graph", lambda: True)
 #: Whether a tensor is one of `torch.func`'s wrappers.
@@ -37,9 +39,10 @@ _in_transform = _private(
     "_C._are_functorch_transforms_active", lambda: _lacks_memory(torch.empty(1))
 )
 _MODE_KEYS = _private("_C._TorchDispatchModeKey", lambda: None)
+_is_jit_tracing = _private("jit.is_tracing", lambda: False)
 _dispatch_modes = _private("_C._len_torch_dispatch_stack", lambda: 1)
 _dispatch_mode = _private("_C._get_dispatch_mode", lambda key: None)
-_jit_state = _private("_C._get_tracing_state", lambda: None)
+_jit_state = _private("_C._get_tracing_state", lambda: _is_jit_tracing() or None)
 _set_jit_state = _private("_C._set_tracing_state", lambda state: None)
 
 
@@ -57,7 +60,7 @@ def is_traced() -> bool:
         _in_transform()
         or getattr(forward_ad, "_current_level", -1) >= 0
         or torch.compiler.is_compiling()
-        or torch.jit.is_tracing()  # type: ignore[attr-defined]
+        or _jit_state() is not None
         or _mode("PROXY") is not None
     )
 

@@ -105,16 +105,17 @@ def count_samples(
         require_count("batch_size", batch_size)
         found["batch_size="] = int(batch_size)
     for name, x in state._tensors.items():
-        if name.endswith(LOW):
-            continue
         if name not in carries:
+            if name.endswith(LOW):
+                continue
             raise ValueError(
                 f"the state has {name!r}, which is no state variable of this network; "
                 f"{suggest(name, carries)}"
             )
         carry = carries[name]
-        if per_sample(carry.read.shape) and x.ndim == len(carry.read.shape) + (carry.delay > 1):
-            found.setdefault("the state", x.shape[int(carry.delay > 1)])
+        shape, axis = carry.read.shape, int(carry.delay > 1)
+        if "the state" not in found and per_sample(shape) and x.ndim == len(shape) + axis:
+            found["the state"] = x.shape[axis]
     return _agreed(found, "batch size") if found else 1
 
 

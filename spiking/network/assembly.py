@@ -1,8 +1,9 @@
 """The tree of named parts that a network is."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from operator import getitem
 from typing import Any
 
 from torch import Tensor, nn
@@ -42,9 +43,7 @@ class Component(nn.Module):
     def declare_variables(self, backend: Backend) -> None:
         """Declare what others may read before this part is built."""
         for attribute in self.tensor_names():
-            add_tensor(
-                backend, self.variable_name(attribute), partial(self.tensor_in_use, attribute)
-            )
+            add_tensor(backend, self.variable_name(attribute), self.tensor_source(attribute))
 
     def tensor_names(self) -> list[str]:
         """Those of its parameters and buffers, and of what is derived from them, in the graph."""
@@ -61,6 +60,13 @@ class Component(nn.Module):
             return getattr(self, name)
         holder = self.derived_tensors().get(name)
         return getattr(self, name) if holder is None else derived.evaluate(holder, name)
+
+    def tensor_source(self, name: str) -> Callable[[], Tensor]:
+        """A quick form of `tensor_in_use`, which holds until the network compiles again."""
+        for table in (self._parameters, self._buffers):
+            if name in table:
+                return partial(getitem, table, name)  # type: ignore[arg-type]
+        return partial(self.tensor_in_use, name)
 
     def changeable_tensor(self, name: str, changer: str) -> Tensor:
         """A tensor that is about to be changed in place. A derived one would forget the change."""

@@ -30,6 +30,8 @@ class Compiled:
     Attributes:
         names: The variables that can be recorded.
         state: The carries that belong in a `State`.
+        sources: The inputs and other sources, by the names of their spikes.
+        wanted: What `wanted_variable` gives for each readout.
         hooked_outputs: The paths of the readouts that have hooks.
     """
 
@@ -55,8 +57,11 @@ class Compiled:
         }
         self._per_run = {name for name, each in declared.items() if each.per_run}
         self.inputs = dict(sorted((m.path, m) for m in modules if isinstance(m, Input)))
-        self.sources = [m for m in modules if isinstance(m, Source) and not isinstance(m, Input)]
+        others = [m for m in modules if isinstance(m, Source) and not isinstance(m, Input)]
+        self.sources = {m.variable_name("spikes"): m for m in (*self.inputs.values(), *others)}
         self.outputs = {m.path: m for m in modules if isinstance(m, Output)}
+        self.wanted = {path: m.wanted_variable() for path, m in self.outputs.items()}
+        self.has_derived_tensors = any(part.derived_tensors() for part in self.parts)
         self.hooked_outputs = {path for path, m in self.outputs.items() if has_user_hooks(m)}
         self._with_tensors = [m for m in groups if vars(m.model).keys() & m.tensor_names()]
         self._holders = [module._parameters for module in everything if module._parameters]
@@ -109,9 +114,9 @@ class Compiled:
     def lasting(self, carried: dict[str, Tensor]) -> dict[str, Tensor]:
         """What a `State` keeps of the carries that a run has left."""
         state = {name: carried[name] for name in self.state if name in carried}
-        for name, x in carried.items():
-            if name.endswith(LOW) and name.removesuffix(LOW) not in self._per_run:
-                state[name] = x
+        for name in sorted(carried.keys() - state.keys() - self._per_run):
+            if name.removesuffix(LOW) not in self._per_run:
+                state[name] = carried[name]
         return state
 
     def _changed(self) -> set[str]:
@@ -139,32 +144,34 @@ class Compiled:
         dtype: torch.dtype,
         device: torch.device,
         *,
-        late: bool = False,
+        horizon: float = 0,
     ) -> Program:
         """The program for the modes that the parts are in. It also records what readouts need.
 
         Args:
-            late: The run goes on to steps in which float32 needs compensation.
+            horizon: The step up to which it runs, as `horizon_of` gives it.
         """
         modes = self._modes()
-        key = (tuple(record), engine, dtype, device, late, modes)
+        key = (tuple(record), engine, dtype, device, horizon, modes)
         if key not in self._programs:
             target = "" if engine == "reference" else target_for(device)
             with self._building():
-                graph = self._graph(modes, dtype, late)
+                graph = self._graph(modes, dtype, horizon)
                 for name in record:
                     if name not in graph.values:
                         raise GraphError(
                             f"cannot record {name!r}; {suggest(str(name), graph.values)}"
                         )
-                wanted = [output.wanted_variable() for output in self.outputs.values()]
-                names = [*record, *(name for name, every_step in wanted if every_step)]
+                names = [
+                    *record,
+                    *(name for name, every_step in self.wanted.values() if every_step),
+                ]
                 self._programs[key] = Program(graph, names, engine, dtype, target)
         return self._programs[key]
 
-    def _graph(self, modes: tuple[bool, ...], dtype: torch.dtype, late: bool) -> Graph:
+    def _graph(self, modes: tuple[bool, ...], dtype: torch.dtype, horizon: float) -> Graph:
         if modes not in self._graphs:
             frozen = {part.path for part in self.parts if not part.training}
             self._graphs[modes] = lower(self._description, frozen)
         graph = self._graphs[modes]
-        return compensated(graph, late=late) if dtype is torch.float32 else graph
+        return compensated(graph, horizon) if dtype is torch.float32 else graph

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -166,7 +165,7 @@ class Connection(Component):
         names = self.tensor_names()
         for name in sorted(names, key=lambda name: name != "mask"):
             mask = self.variable_name("mask") if name == "weight" and "mask" in names else None
-            add_tensor(backend, self.variable_name(name), partial(self.tensor_in_use, name), mask)
+            add_tensor(backend, self.variable_name(name), self.tensor_source(name), mask)
 
 
 class Learner(Component):

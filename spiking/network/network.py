@@ -1,15 +1,15 @@
 """`Network`: the top assembly, which compiles and runs."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from spiking.backend.describe.compensation import FIRST_LATE_STEP
-from spiking.backend.internals import is_traced
+from spiking.backend.describe.compensation import horizon_of
+from spiking.backend.internals import is_traced, may_autocast
 from spiking.backend.run.explain import explain, manners
 from spiking.backend.run.program import ENGINES, Feed, Program
 from spiking.backend.run.reference import Span
@@ -20,11 +20,13 @@ from spiking.network.assembly import Assembly
 from spiking.network.checks import require_choice, require_duration
 from spiking.network.compiled import Compiled
 from spiking.network.connection import Connection
+from spiking.network.groups import Input
 from spiking.network.hooks import after_hooks, after_pre_hooks
 from spiking.network.manners import idle_manners
 from spiking.network.state import Result, State
 
 _AT_REST = State({})
+_NOTHING = nullcontext()
 
 
 class Network(Assembly):
@@ -128,19 +130,16 @@ class Network(Assembly):
         names = _names(record)
         # Padding and hooks need a readout's whole input, where otherwise its kernel reduces that.
         traced = compiled.hooked_outputs if lengths is None else compiled.outputs.keys()
-        traces = [compiled.outputs[path].traced_variable() for path in sorted(traced)]
-        late = state.step + span.steps > FIRST_LATE_STEP
-        program = compiled.program([*names, *traces], self.engine, span.dtype, device, late=late)
+        traces = [compiled.outputs[x].traced_variable() for x in sorted(traced)] if traced else ()
+        horizon = horizon_of(state.step + span.steps)
+        program = compiled.program(
+            [*names, *traces], self.engine, span.dtype, device, horizon=horizon
+        )
         program.footprint.check(span)
         live = arguments.live_steps(lengths, span) if traced or lengths is not None else None
         start = arguments.starting_values(state, compiled.state, program.graph.carries, span)
         feeds = self._feeds(compiled, tensors, span, state.step)
-        half = outer != span.dtype and device.type == "cuda"
-        with (
-            torch.autocast("cuda", outer) if half else nullcontext(),
-            without_cached_casts(device),
-            derived.once(),
-        ):
+        with _setting(compiled, span, outer):
             compiled.check_values()
             recorded, carried = program.run(feeds, start, state.step, span, recompute=recompute)
             if compiled.stability.changing and device.type == "cpu":
@@ -154,7 +153,7 @@ class Network(Assembly):
 
         outputs = {}
         for path, output in compiled.outputs.items():
-            name, every_step = output.wanted_variable()
+            name, every_step = compiled.wanted[path]
             if live is not None and path in traced:
                 trace = after_pre_hooks(output, recorded[output.traced_variable()])
                 value = after_hooks(output, trace, output.result_from_trace(trace, live, self.dt))
@@ -172,14 +171,12 @@ class Network(Assembly):
         self, compiled: Compiled, tensors: Mapping[str, Tensor], span: Span, step: int
     ) -> dict[str, Feed]:
         """Where the spikes of each input and source come from, in a run that begins at `step`."""
-        feeds = {
-            group.variable_name("spikes"): arguments.feed_of(
-                tensors[path], group, span, self.dt, step
-            )
-            for path, group in compiled.inputs.items()
-        }
-        for source in compiled.sources:
-            feeds[source.variable_name("spikes")] = source.spike_feed(span, self.dt, step)
+        feeds = {}
+        for name, group in compiled.sources.items():
+            if isinstance(group, Input):
+                feeds[name] = arguments.feed_of(tensors[group.path], group, span, self.dt, step)
+            else:
+                feeds[name] = group.spike_feed(span, self.dt, step)
         return feeds
 
     def explain(self, *, record: str | Iterable[str] = (), operations: bool = True) -> str:
@@ -216,7 +213,7 @@ class Network(Assembly):
         compiled = self.compiled_form()
         dtype, device = self._kind(compiled.parameters(), None)
         engine = "auto" if self.engine == "fused" else self.engine
-        return compiled.program(record, engine, _working(dtype), device)
+        return compiled.program(record, engine, _working(dtype), device, horizon=horizon_of(1))
 
     def extra_repr(self) -> str:
         return f"dt={self.dt}, engine={self.engine!r}" + ", batch_first=True" * self.batch_first
@@ -256,6 +253,18 @@ class Network(Assembly):
             tensors = [self._anchor, *(each for each in given if torch.is_tensor(each))]
         dtypes = [dtype for dtype in {each.dtype for each in tensors} if dtype.is_floating_point]
         return reduce(torch.promote_types, dtypes or {self._anchor.dtype}), tensors[0].device
+
+
+def _setting(compiled: Compiled, span: Span, outer: torch.dtype) -> AbstractContextManager[object]:
+    """What a program runs within. A short run cannot afford to enter any of it needlessly."""
+    if outer is span.dtype and not compiled.has_derived_tensors and not may_autocast():
+        return _NOTHING
+    with ExitStack() as stack:
+        if outer != span.dtype and span.device.type == "cuda":
+            stack.enter_context(torch.autocast("cuda", outer))
+        stack.enter_context(without_cached_casts(span.device))
+        stack.enter_context(derived.once())
+        return stack.pop_all()
 
 
 def _working(dtype: torch.dtype) -> torch.dtype:

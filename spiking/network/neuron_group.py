@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -169,7 +169,7 @@ class NeuronGroup(Group):
         state = self.state_names()
         for name in self.tensor_names():
             key = self.variable_name(f"{name}[start]" if name in state else name)
-            add_tensor(backend, key, partial(self.tensor_in_use, name))
+            add_tensor(backend, key, self.tensor_source(name))
         bound = self.model._with(
             {name: self._symbol(backend, name) for name in self.model.numeric_parameters()}
         )

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from spiking.backend.describe.decay import Share, shares
 from spiking.backend.describe.symbol import Symbol, leaf, number, owned_by
-from spiking.backend.graph.nodes import Algebra, Carry, Form, Graph, Node
+from spiking.backend.graph.nodes import Algebra, Carry, Form, Graph, Node, Trait
 from spiking.backend.graph.operations import LATE, NUMBER, STATE
 from spiking.backend.shapes import BATCH, per_sample
 
@@ -21,22 +21,47 @@ LOW = "[low]"
 #: Up to this step, rounding cannot add up to more than about a part in 10,000. The state of each
 #: sample is compensated only from here on, so that short runs do not pay for it.
 FIRST_LATE_STEP = 4096
+#: float32 counts exactly up to this number.
+_EXACT_COUNT = 2**24
 #: A variable that keeps more than this of its value in each step is slow.
 _SLOW = 1 - 1 / 2048
 
 
-def compensated(graph: Graph, *, late: bool) -> Graph:
-    """With a low part for each slow variable: those that samples share, and if `late` all."""
+def horizon_of(last_step: int) -> float:
+    """A run's last step, rounded up to where more has to be compensated."""
+    if last_step <= FIRST_LATE_STEP:
+        return FIRST_LATE_STEP
+    return _EXACT_COUNT if last_step <= _EXACT_COUNT else math.inf
+
+
+def compensated(graph: Graph, horizon: float) -> Graph:
+    """With a low part for each slow variable that needs one in runs up to that step."""
     carries, kept = dict(graph.carries), list(graph.kept)
     for name, carry in graph.carries.items():
-        if carry.delay > 1 or (per_sample(carry.read.shape) and not late):
+        if carry.delay > 1 or (per_sample(carry.read.shape) and horizon <= _exact_until(carry)):
             continue
+        path = shares(carry)
         path = shares(carry)
         if _is_slow(path.get(carry.write), learned=name in graph.tensors):
             with owned_by(carry.write.owner):
                 carries[name], carries[name + LOW] = _with_low_part(carry, path)
             kept += [name + LOW] * (name in graph.kept)
     return replace(graph, carries=carries, kept=tuple(kept))
+
+
+def _exact_until(carry: Carry) -> int:
+    """The step up to which a variable of each sample needs no help."""
+    write = carry.write
+    if write.op.algebra is Algebra.SUM and write.inputs[0] is carry.read:
+        counts_spikes = _is_binary(write.inputs[1]) and carry.initial.options.get("value") == 0
+        return _EXACT_COUNT if counts_spikes else FIRST_LATE_STEP
+    return FIRST_LATE_STEP
+
+
+def _is_binary(node: Node) -> bool:
+    if node.op.form is Form.VIEW or node.op.algebra is Algebra.PRODUCT:
+        return all(map(_is_binary, node.inputs))
+    return node.op.has(Trait.BINARY)
 
 
 def _is_slow(share: Share | None, *, learned: bool) -> bool:

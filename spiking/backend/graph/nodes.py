@@ -41,6 +41,7 @@ class Trait(enum.Flag):
     LISTED = enum.auto()  #: Its result has one element for each synapse of a list.
     OVER_BATCH = enum.auto()  #: It reduces over the samples.
     SLIDES = enum.auto()  #: It moves the window that is its first operand on by one step.
+    BINARY = enum.auto()  #: It gives only 0 and 1, or passes a NaN on.
     FRESH = enum.auto()  #: In PyTorch its result is new memory, which autograd does not keep.
 
 

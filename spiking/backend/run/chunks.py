@@ -42,7 +42,7 @@ class Chunks:
 
     def longest(self, span: Span, inputs: Iterable[Tensor], recompute: bool) -> int:
         """A module in training mode sees the whole run, as that may be part of its meaning."""
-        training = [module for module in self._modules if module.training]
+        training = self._modules and [module for module in self._modules if module.training]
         if recompute:
             if self._has_effects or any([*module.buffers()] for module in training):
                 raise ValueError(

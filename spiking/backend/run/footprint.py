@@ -46,11 +46,13 @@ class Footprint:
             self._items.append(
                 _Item(subject, mend, 2 * size * carry.delay, False, per_sample(x.shape))
             )
-        self._most = sum(item.size for item in self._items)
+        self._per_step = sum(item.size for item in self._items if item.per_step)
+        self._once = sum(item.size for item in self._items if not item.per_step)
 
     def check(self, span: Span) -> None:
         """Raise a `MemoryError` that names the largest item, if they cannot all fit."""
-        if self._most * span.steps * span.batch * span.dtype.itemsize > SURELY_FITS:
+        at_most = (self._once + self._per_step * span.steps) * span.batch * span.dtype.itemsize
+        if at_most > SURELY_FITS:
             largest = max(self._items, key=lambda item: item.bytes(span))
             subject = f"for {span.steps:,} steps of {span.batch:,} samples, {largest.subject}"
             needed = sum(item.bytes(span) for item in self._items)

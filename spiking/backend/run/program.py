@@ -85,6 +85,7 @@ class Program:
         self._noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
         self._clocks = {node for node in sequences if node.op is LATE}
         self.footprint = Footprint(self.recorded, self._carries)
+        self._intervals = [each.every for each in graph.periodic if each.every]
         self._chunks = Chunks(graph, scheduled, sequences)
         last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
         self._expired = [
@@ -118,9 +119,11 @@ class Program:
         """
         statics = self._numbers_for(span)
         self._compute(self._computed, statics, feeds, span)
-        carried = {c.name: start[c.name] for c in self._carries if c.name in start}
+        carried = {}
         for carry in self._carries:
-            if carry.name not in start:
+            if carry.name in start:
+                carried[carry.name] = start[carry.name]
+            else:
                 value = statics[carry.initial]
                 carried[carry.name] = (
                     value.expand(carry.delay, *value.shape) if carry.delay > 1 else value
@@ -131,13 +134,21 @@ class Program:
         longest = self._chunks.longest(span, chain(statics.values(), carried.values()), recompute)
         done = 0
         while done < span.steps:
-            pauses = [p.every - (step + done) % p.every for p in self.graph.periodic if p.every]
-            count = min(longest, span.steps - done, *pauses)
+            count = min(longest, span.steps - done)
+            for every in self._intervals:
+                count = min(count, every - (step + done) % every)
             chunk = range(done, done + count)
             done = chunk.stop
             if recompute:  # The backward pass needs them as they are now, not as they are learned.
                 carried = carried | {c.name: carried[c.name].clone() for c in self._learned}
-            given = (step, chunk, statics, feeds, carried, Span(count, *span[1:]))
+            given = (
+                step,
+                chunk,
+                statics,
+                feeds,
+                carried,
+                span if count == span.steps else span._replace(steps=count),
+            )
             if recompute:
                 recorded, carried = checkpoint(self._run_chunk, *given, use_reentrant=False)
             else:
@@ -147,11 +158,7 @@ class Program:
             last = done == span.steps
             if not (chunk.start or last or recompute) and torch.is_grad_enabled():
                 check_backward(sum(getattr(x, "saved_size", 0) for x in self.stages), span)
-            due = [
-                p
-                for p in self.graph.periodic
-                if ((step + done) % p.every == 0 if p.every else last)
-            ]
+            due = self._due(step + done, last) if self.graph.periodic else []
             if due or (last and self._learned):
                 self._between_steps(due, carried)
             if due and not last:
@@ -167,6 +174,10 @@ class Program:
         for carry in self._learned:
             del carried[carry.name]
         return Outcome({name: whole[node] for name, node in self.recorded.items()}, carried)
+
+    def _due(self, step: int, last: bool) -> list[Periodic]:
+        """The periodic functions to call after that step, which may be the `last` of a run."""
+        return [x for x in self.graph.periodic if (step % x.every == 0 if x.every else last)]
 
     def _numbers_for(self, span: Span) -> Values:
         batch, numbers = self._constants

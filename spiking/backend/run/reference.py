@@ -39,11 +39,15 @@ def evaluate(
     if node.op in (TENSOR, INDEX):
         return _fetched(node, span)
     result = (shortcut or node.op.torch)(*inputs, **node.options)
-    if node.op is CALL or node.op.has(Trait.INDICES):
+    if node.op is CALL:
         return result
     if node.op is ITEM:
         return _returned(node, result, span)
-    return result if result.dtype is span.dtype else result.to(span.dtype)
+    return (
+        result
+        if result.dtype is span.dtype or node.op.has(Trait.INDICES)
+        else result.to(span.dtype)
+    )
 
 
 def _fetched(node: Node, span: Span) -> Tensor:

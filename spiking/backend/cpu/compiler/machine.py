@@ -37,6 +37,7 @@ def _llvm() -> Any:
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.initialize_native_asmparser()
     if sys.platform == "win32":  # Elsewhere the process already has `sin` and its kin.
         llvm.load_library_permanently("ucrtbase.dll")
     return llvm

@@ -21,9 +21,11 @@ def sum_lanes(x: Vector) -> Vector:
 def lane_bits(x: Vector) -> Any:
     """An integer with bit k set where lane k is not zero."""
     bits = code().compute(f"bitcast {x.test('!=', 0)} to i{x.lanes}")
-    return Integer(
-        "i64", bits if x.lanes == 64 else code().compute(f"zext i{x.lanes} {bits} to i64")
-    )
+    if x.lanes < 64:
+        return Integer("i64", code().compute(f"zext i{x.lanes} {bits} to i64"))
+    # An empty instruction hides where the bits came from. LLVM would otherwise turn arithmetic on
+    # them back into vectors of 64 flags, which without AVX-512 it handles one flag at a time.
+    return Integer("i64", code().compute(f'call i64 asm "", "=r,0"(i64 {bits}) nounwind readnone'))
 
 
 def count_bits(bits: int) -> int:
