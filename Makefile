@@ -1,14 +1,19 @@
 # Each target sets up what it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+SIDE_BY_SIDE := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint manual benchmarks
+.PHONY: demo test test-oldest lint manual benchmarks
 
 demo: .venv/with-core
 	$(BIN)/spiking demo $(ARGS)
 
 test: .venv/with-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest $(SIDE_BY_SIDE) $(ARGS)
+
+# The same tests with the oldest release of each dependency that pyproject.toml allows.
+test-oldest: .venv/oldest/ready
+	.venv/oldest/bin/pytest $(SIDE_BY_SIDE) $(ARGS)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
@@ -25,6 +30,11 @@ benchmarks: .venv/with-benchmarks .venv/brian2/ready
 .venv/brian2/ready: | $(BIN)/pip
 	$(PYTHON) -m venv .venv/brian2
 	.venv/brian2/bin/pip install "brian2==2.9.*" "numpy<2.3"
+	touch $@
+
+.venv/oldest/ready: pyproject.toml tests/oldest.txt
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/pip install --constraint tests/oldest.txt --editable ".[dev]"
 	touch $@
 
 $(BIN)/pip:

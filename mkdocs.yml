@@ -10,6 +10,7 @@ nav:
   - Plasticity: plasticity.md
   - Writing a rule: rules.md
   - The backend: backend.md
+  - PyTorch's tools: pytorch.md
   - Engines, devices and scale: engines.md
   - Files, NIR and event data: files.md
   - Pictures and counts: analysis.md

@@ -171,8 +171,8 @@ def test_a_kernel_overwrites_only_what_nothing_else_needs():
 def test_a_backward_pass_that_failed_cannot_be_repeated_on_overwritten_values(monkeypatch):
     net = cells(sp.LIF())
     loss = net(spikes(9, 4, 1).requires_grad_()).sum()
-    monkeypatch.setattr(kernel, "launch", Mock(side_effect=KeyboardInterrupt))
-    with pytest.raises(KeyboardInterrupt):
+    monkeypatch.setattr(kernel, "launch", Mock(side_effect=ZeroDivisionError))
+    with pytest.raises(ZeroDivisionError):
         loss.backward()
     with pytest.raises(RuntimeError, match="inplace"):
         loss.backward()

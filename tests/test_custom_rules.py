@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -130,3 +131,78 @@ def test_silent_synapses_are_skipped_only_if_that_changes_nothing(update, sparse
     assert ("only the synapses" in net.explain()) == sparse
     x = spikes(25, 2, 70, rate=0.2) * (torch.arange(25) % 8 == 2)[:, None, None]
     assert 0 < agree(copy.deepcopy(net).double(), x)["output "].mean() < 0.1
+
+
+class Transposed(sp.Connection):
+    """A user's connection, with weights of [pre, post]."""
+
+    def __init__(self, pre, post, weight):
+        super().__init__(pre, post)
+        self.weight = torch.nn.Parameter(weight.T.clone())
+
+    def build(self, backend):
+        x = backend.read(self.get_input_name())
+        backend.write(self.get_output_name(), x @ backend.read(self.get_weight_name()))
+
+    def weight_row_count(self, rule):
+        return self.post_assembly.size
+
+    def pair_sums(self, backend, post, pre):
+        return pre.apply("mat_mult_pre", post)
+
+    def values_at_synapses(self, backend, x, side):
+        return x.unsqueeze(2 - side)
+
+    def weight_row_sums(self, values):
+        return values.sum(0)
+
+    def weight_row_values(self, values):
+        return values
+
+
+@pytest.mark.parametrize("rule", [sp.OnlineSTDP, sp.TripletSTDP, sp.RewardSTDP, sp.L1Normalize])
+def test_a_users_connection_takes_the_built_in_rules(rule):
+    plain, x = classifier(), spikes(30, 2, 6)
+    net, start = copy.deepcopy(plain), plain.fc1.weight.detach().clone()
+    net.fc1 = Transposed(net.input, net.hidden, start)
+    for each in (net, plain):
+        each.rule = rule(each.fc1, **({"reward": each.hidden} if rule is sp.RewardSTDP else {}))
+        each(x)
+    close(net.fc1.weight.T, plain.fc1.weight)
+    assert not plain.fc1.weight.allclose(start)
+
+
+class Hebb(sp.Learner):
+    def build(self, backend):
+        [link] = self.trainable_connections
+        synapses = sp.Synapses.of(link, backend)
+        summed = synapses.pairs(synapses.post, synapses.pre)
+        if self.per_sample:
+            summed = (synapses.of_post(synapses.post) * synapses.of_pre(synapses.pre)).sum(0)
+        backend.write(synapses.weight, backend.read(synapses.weight) + 0.01 * summed)
+
+
+@pytest.mark.parametrize(
+    "connect",
+    [
+        sp.Dense,
+        sp.OneToOne,
+        partial(sp.Sparse, indegree=3),
+        partial(sp.Dense, delay=sp.random.uniform(0, 3)),
+        partial(sp.Conv, kernel_size=3, padding=1),
+    ],
+)
+def test_synapses_on_every_kind_of_connection(connect):
+    net, x = sp.Network(), spikes(12, 2, 2, 4)
+    net.input, net.cells = sp.Input((2, 4)), sp.NeuronGroup((2, 4), sp.LIF(threshold=0.2))
+    net.link = connect(net.input, net.cells)
+    net.rule = Hebb(net.link)
+    net.rule.per_sample = False
+    found = agree(net.double(), x, engine="auto")["tensor link.weight"]
+    assert (found != net.link.weight).any()
+    net.rule.per_sample = True
+    if isinstance(net.link, sp.Conv):
+        with pytest.raises(sp.GraphError, match="a weight for each synapse"):
+            net(x)
+    else:
+        close(agree(net, x, engine="auto")["tensor link.weight"], found)

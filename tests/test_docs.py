@@ -1,12 +1,18 @@
 """The code of the manual and of the examples runs."""
 
+import ast
+import contextlib
+import inspect
 import re
 import runpy
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
+
+import spiking as sp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,6 +36,43 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
+
+
+def _named(name):
+    for owner in (sp, sp.losses, sp.Backend, sp.Activity, sp.SharedProjection):
+        with contextlib.suppress(AttributeError):
+            return attrgetter(name.removeprefix("sp.").removeprefix("found."))(owner)
+    return None
+
+
+def _signatures(page):
+    """What the text writes as a call in which every option has its default value."""
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for name, arguments in re.findall(r"(?:`|, )([\w.]+)\(([^()`]*=[^()`]*)\)", prose):
+        try:
+            shown = ast.parse(f"def f({arguments}): pass").body[0].args
+            real = inspect.signature(_named(name)).parameters
+            names = [x.arg for x in shown.args][len(shown.args) - len(shown.defaults) :]
+            pairs = zip(
+                [*names, *(x.arg for x in shown.kwonlyargs)],
+                shown.defaults + shown.kw_defaults,
+                strict=True,
+            )
+            if all(real[x].default == ast.literal_eval(value) for x, value in pairs if value):
+                yield name, shown, {x: each for x, each in real.items() if x != "self"}
+        except (SyntaxError, TypeError, ValueError):
+            continue
+
+
+def test_signatures_in_the_manual_are_the_real_ones():
+    found = [each for page in PAGES for each in _signatures(page)]
+    for name, shown, real in found:
+        positional = [x for x, each in real.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
+        assert [x.arg for x in shown.args] == positional[: len(shown.args)], name
+        assert all(real[x.arg].kind is inspect.Parameter.KEYWORD_ONLY for x in shown.kwonlyargs), (
+            name
+        )
+    assert len(found) > 40
 
 
 @pytest.fixture

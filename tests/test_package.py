@@ -4,6 +4,7 @@ import ast
 import inspect
 import subprocess
 import sys
+import tomllib
 from collections import defaultdict
 from pathlib import Path
 
@@ -104,3 +105,11 @@ def test_every_public_name_is_documented():
         for name in module.__all__:
             assert name in manual
             assert getattr(module, name).__doc__
+
+
+def test_the_oldest_environment_has_the_floors():
+    project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    floors = [*project["dependencies"], *extras["plot"], *extras["nir"]]
+    pins = (ROOT.parent / "tests" / "oldest.txt").read_text(encoding="utf-8").splitlines()[1:]
+    assert [pin.removesuffix(".0").replace("==", ">=") for pin in pins] == floors

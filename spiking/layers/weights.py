@@ -40,7 +40,7 @@ def require_room(connection: Connection, synapses: float, bytes_each: int) -> No
     subject = f"a {connection._get_name()} {connection.display_ends()}"
     require_memory(
         synapses * bytes_each,
-        torch.get_default_device(),
+        torch.empty(0).device,
         f"{subject} would have {synapses:,.0f} synapses and",
         "use fewer" if connection.has_synapse_list() else "use Sparse",
     )

@@ -10,7 +10,6 @@ from spiking.backend import BATCH, Backend
 from spiking.backend.tensors import has_values
 from spiking.learning.stdp import Change, PairRule, with_options
 from spiking.learning.synapses import Synapses
-from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.state import State
 
@@ -77,9 +76,7 @@ class RewardSTDP(PairRule):
     def _check(self) -> None:
         super()._check()
         for connection in self.trainable_connections:
-            # Kernels are refused here, as the eligibility is kept for each synapse.
-            if not connection.has_synapse_list():
-                Connection.weight_row_count(connection, "RewardSTDP")
+            connection.require_own_weights("RewardSTDP")
         if self.reward is None:
             return
         if not isinstance(self.reward, Group):

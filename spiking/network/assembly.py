@@ -184,7 +184,8 @@ def walk(root: nn.Module) -> Iterator[tuple[str, nn.Module]]:
         path, module = pending.popleft()
         yield path, module
         if isinstance(module, Assembly) or not isinstance(module, Component):
-            for name, child in module.named_children():
-                if child not in seen:
+            # Not `named_children`, for which `torch.export` may hand out stand-ins.
+            for name, child in vars(module)["_modules"].items():
+                if child is not None and child not in seen:
                     seen.add(child)
                     pending.append((f"{path}.{name}" if path else name, child))

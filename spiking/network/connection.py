@@ -90,6 +90,11 @@ class Connection(Component):
             )
         return post
 
+    def require_own_weights(self, rule: str) -> None:
+        """Raise a `GraphError` if synapses share their weights, as those of a kernel do."""
+        if type(self).values_at_synapses is Connection.values_at_synapses:
+            Connection.weight_row_count(self, rule)
+
     def pair_sums(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         """For each weight, the product of its two neurons' values, summed over the batch.
 
@@ -103,7 +108,7 @@ class Connection(Component):
 
         x is (BATCH, neurons), and the result broadcasts to (BATCH, *weight.shape).
         """
-        Connection.weight_row_count(self, "a rule with a value for each synapse")
+        self.require_own_weights("a rule with a value for each synapse")
         return x.unsqueeze(1 + side) if getattr(self.weight, "ndim", 0) == 2 else x
 
     def weight_row_sums(self, values: Any) -> Any:

@@ -196,11 +196,10 @@ class Network(Assembly):
             if part is not self and (details := part.extra_repr()):
                 delay = compiled.delays[part] if isinstance(part, Connection) else range(1)
                 lines.append(f"    {part.path} = {part._get_name()}({details}){_lateness(delay)}")
-        lines += explain(program, operations=operations)
         idle = idle_manners(compiled.parts, program, self._program_to_show)
         for manner in dict.fromkeys(idle.values()):
             lines += ["", f"{', '.join(path for path in idle if idle[path] == manner)}: {manner}"]
-        return "\n".join(lines)
+        return "\n".join([*lines, *explain(program, operations=operations)])
 
     def part_manners(self) -> dict[str, str]:
         """For the path of each part, how it runs, in a few words."""
@@ -241,7 +240,7 @@ class Network(Assembly):
             like = torch.empty(0, dtype=_working(dtype), device=device)
             compiled = Compiled(self, self.dt, like)
             # It holds tensors, which mean nothing outside a tracer or a block on the meta device.
-            if not traced and torch.get_default_device().type != "meta":
+            if not traced and not torch.empty(0).is_meta:
                 vars(self)["_compiled"] = compiled
         return compiled
 
