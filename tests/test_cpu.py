@@ -135,6 +135,7 @@ def test_event_driven_convolution(monkeypatch, shape, filters, options):
 def test_pooling_in_a_kernel_breaks_ties_as_pytorch_does(operation, options):
     x = spikes(3, 5, 11, 6, 9)
     x[0, 0, 0, 0, 0] = torch.nan
+    x[0, 1, 0, :3, :3], x[0, 2, 0, :3, :3] = torch.nan, -torch.inf
     shape = OPERATIONS["pool"].torch(x[0], kernel_size=(2, 3), **options).shape[1:]
     net = sp.Network()
     net.input, net.out = sp.Input(x.shape[2:]), sp.NeuronGroup(shape, sp.Rate())

@@ -338,3 +338,10 @@ def test_ambiguous_times_name_the_option_that_settles_them():
 def test_a_count_does_not_wrap():
     few, many = (sp.events.to_frames(np.zeros(n, EVENT), (1, 1, 1), dt=1.0) for n in (9, 40_000))
     assert sp.events.collate([(few, 0), (many, 1)])[0].flatten().tolist() == [9, 40_000]
+
+
+def test_an_unflattened_shape_is_refused_and_one_that_stays_is_passed_on():
+    with pytest.raises(ValueError, match=r"'1'.*the shape \(2, 3\)"):
+        sp.to_nir(sp.Sequential(sp.Input(6), nn.Unflatten(1, (2, 3)), sp.LI()))
+    net, x = sp.Sequential(sp.Input(6), nn.Unflatten(1, (6,)), sp.LI()), spikes(4, 2, 6).float()
+    close(sp.from_nir(sp.to_nir(net))(x), net(x), 1e-5)

@@ -192,3 +192,22 @@ def test_a_rule_on_a_derived_weight_is_refused(rule):
     prune.random_unstructured(net.fc, "weight", 0.5)
     with pytest.raises(sp.GraphError, match=r"weight of 'fc'.*prune.remove.*mask="):
         net({"pre": spikes(2, 1, 3), "post": spikes(2, 1, 2)})
+
+
+def test_one_layer_in_two_networks():
+    layer, x = nn.Linear(3, 3), torch.rand(4, 2, 3)
+    first, second = (sp.Sequential(sp.Input(3), layer) for _ in range(2))
+    close(first(x), second(x))
+    parametrize.register_parametrization(first[1], "weight", nn.Tanh())
+    close(second(x), layer(x), 1e-6)
+    close(first(x), nn.functional.linear(x, layer.weight.tanh(), layer.bias), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["delay", "sources"])
+def test_an_edit_through_data_takes_effect(name, engine):
+    net, x = cells(sp.LI(), 40, engine=engine), spikes(6, 2, 40)
+    net.wire = sp.Sparse(net.input, net.cells, indegree=30, delay=sp.random.uniform(1, 2))
+    before, tensor = net(x), getattr(net.wire, name)
+    tensor.data.copy_(tensor.flip(0))
+    close(net(x), copy.deepcopy(net)(x))
+    assert not net(x).allclose(before)

@@ -39,9 +39,15 @@ class Backward(Forward):
         s.v = (s.v + s.input) / (1 + dt / self.tau)
 
 
+class Halving(Forward):
+    def step(self, s, dt):
+        s.v = torch.relu(s.v * 0.5 ** (dt / self.tau / math.log(2)) + s.input)
+
+
 @pytest.mark.parametrize(
     "model",
     [
+        Halving(torch.tensor([1e7])),
         sp.LI(1e7),
         sp.LI(1e7, method="euler"),
         sp.LI(torch.tensor([1e7])),
@@ -59,6 +65,12 @@ def test_a_slow_decay(model):
 
 def test_a_count_goes_on_beyond_the_whole_numbers_of_float32():
     assert steady(sp.IF(), 1.0, steps=2 * STEPS, readout="sum")[1].output == 2 * STEPS
+
+
+@pytest.mark.parametrize("method", ["exact", "euler"])
+def test_the_gain_of_a_slow_current(method):
+    net = sp.Sequential(sp.Input(1), sp.LI(torch.tensor([1e7]), drive="current", method=method))
+    assert net(torch.ones(STEPS, 1, 1))[-1].item() == pytest.approx(1 - math.exp(-1), rel=1e-3)
 
 
 def test_small_inputs_add_up():
@@ -171,6 +183,11 @@ def test_sizes_that_cannot_fit_are_refused_at_once():
     for delay in (1e12, sp.random.uniform(1, 1e12), sp.Learnable(1e12)):
         with pytest.raises(MemoryError, match=r"delay of 'fc1', [\d,]{15,} steps.* GB.*in ms"):
             classifier(delay=delay)(spikes(2, 1, 6))
+    net = sp.Sequential(sp.Input(1000, sp.Constant()), nn.BatchNorm1d(1000), readout="sum")
+    with pytest.raises(MemoryError, match="BatchNorm1d in training mode"):
+        net(torch.ones(2, 1000), steps=10**9)
+    with pytest.raises(MemoryError, match="encoded input"):
+        sp.Poisson()(torch.ones(2, 1000), 10**9)
     net = classifier()
     net.rule = sp.ClassicSTDP(net.fc1, window=torch.cos, horizon=1e12)
     with pytest.raises(MemoryError, match="horizon of 'rule'"):

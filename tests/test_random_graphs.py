@@ -1,11 +1,16 @@
 """The fused engine against the reference, on networks and on neurons that Hypothesis makes up."""
 
+import copy
+
+import pytest
 import torch
-from helpers import agree, cells, close, spikes
+from helpers import agree, cells, close, everything, spikes
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import spiking as sp
+from spiking.backend.describe import compensation
+from spiking.network.compiled import Compiled
 
 SHAPES = st.sampled_from([(1,), (3,), (8,), (19,), (70,), (2, 3), (3, 2, 2), (9, 3, 2)])
 SURROGATES = st.sampled_from(
@@ -157,6 +162,22 @@ def test_plastic_networks_agree(net, steps, batch, gradients):
     shape = (batch, *net.input.shape) if net.input.encoder else (steps, batch, *net.input.shape)
     with torch.set_grad_enabled(gradients):
         agree(net, spikes(*shape), engine="auto" if gradients else engine_for(net), steps=steps)
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(plastic_networks(), st.integers(1, 3), st.booleans())
+def test_compensation_changes_nothing_but_rounding(net, batch, gradients):
+    """It is made to take on every variable, and in float64, where it has nothing to mend."""
+    shape = (batch, *net.input.shape) if net.input.encoder else (8, batch, *net.input.shape)
+    x, options = spikes(*shape), {"steps": 8, "state": sp.State({}, step=2**25)}
+    net.engine, graph = "auto" if gradients else engine_for(net), Compiled._graph
+    with torch.set_grad_enabled(gradients), pytest.MonkeyPatch.context() as patch:
+        expected = everything(copy.deepcopy(net), x, **options)
+        patch.setattr(compensation, "_SLOW", 0.01)
+        patch.setattr(
+            Compiled, "_graph", lambda x, modes, _, to: graph(x, modes, torch.float32, to)
+        )
+        close(everything(net, x, **options), expected)
 
 
 UNARY = [

@@ -197,3 +197,9 @@ def test_pooling_on_a_cycle(operation):
     net.down = sp.Pool(net.cells, net.coarse, 2, operation)
     net.up = sp.Dense(net.coarse, net.cells)
     assert agree(net.double(), spikes(6, 2, 8, 2, 4))["gradient up.weight"].any()
+
+
+def test_slow_variables_are_compensated():
+    net = cells(sp.HomeostaticLIF(sp.Learnable(1e5), threshold=3.0), 3, readout="mean").float()
+    options = {"state": sp.State({}, step=2**25), "tolerance": 1e-5}
+    assert agree(net, torch.rand(9, 2, 3), **options)["tensor cells.theta"].all()

@@ -9,15 +9,26 @@ from torch import Tensor
 
 from spiking.backend.internals import fake_mode, forbids_reading, is_fake, is_traced, is_wrapped
 
+#: About this many values of a tensor stand for all of them.
+_SAMPLED = 256
+
 
 def has_values(x: Tensor) -> bool:
     """Whether a tensor can be read. A meta or fake one cannot, nor one that `vmap` has batched."""
     return not (x.is_meta or is_fake(x) or is_wrapped(x) or forbids_reading())
 
 
-def version_of(x: Tensor) -> int:
-    """Changes whenever the tensor is changed in place."""
-    return 0 if x.is_inference() else x._version
+def version_of(x: Tensor) -> object:
+    """Changes when the tensor is changed in place.
+
+    PyTorch does not count edits through `.data`. So on the CPU it includes a sample of the values,
+    which shows any edit of a small tensor, and one of the whole of a large tensor.
+    """
+    count = 0 if x.is_inference() else x._version
+    if not (x.is_cpu and has_values(x) and x.dtype is not torch.bfloat16) or is_traced():
+        return count
+    values = x.detach().numpy().reshape(-1)
+    return count, values[:: len(values) // _SAMPLED | 1].tobytes()
 
 
 class Derived:

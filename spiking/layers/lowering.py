@@ -123,7 +123,9 @@ class Lowered(Connection):
     def equals_layer(self) -> bool:
         """Whether the connection's own arithmetic is that of its layer's `forward`."""
         kind = self._is_linked() and _kind_for(self.layer, self.pre_assembly)
-        return isinstance(self, kind or ()) and "forward" not in vars(self.layer)
+        # Another connection that stands for the same layer may have parametrized its weight.
+        whole = hasattr(self, "weight") == hasattr(self.layer, "weight")
+        return isinstance(self, kind or ()) and whole and "forward" not in vars(self.layer)
 
     def build(self, backend: Backend) -> None:
         layer = self.layer

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
-from operator import getitem
 from typing import Any
 
 from torch import Tensor, nn
@@ -65,7 +64,8 @@ class Component(nn.Module):
         """A quick form of `tensor_in_use`, which holds until the network compiles again."""
         for table in (self._parameters, self._buffers):
             if name in table:
-                return partial(getitem, table, name)  # type: ignore[arg-type]
+                fetch: Any = partial(table.__getitem__, name)
+                return fetch
         return partial(self.tensor_in_use, name)
 
     def changeable_tensor(self, name: str, changer: str) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from spiking.backend import BATCH, Backend
 from spiking.backend.describe.builder import add_input
+from spiking.backend.memory import require_memory
 from spiking.backend.run.program import Feed
 from spiking.backend.run.reference import Span
 from spiking.backend.shapes import Shape, as_shape, sample_shape
@@ -131,6 +132,13 @@ class Encoder(Immutable):
         require_count("steps", steps)
         require_duration("dt", dt)
         x = as_floating(x)
+        needed, subject = (
+            x.nbytes * (1 if self.constant else steps),
+            f"{steps:,} steps of encoded input would",
+        )
+        require_memory(
+            needed, x.device, subject, "give the encoder to an Input, which goes in chunks"
+        )
         feed = self.feed(x, dt=dt, steps=steps, start=0)
         return feed(range(steps)) if callable(feed) else feed.expand(steps, *x.shape)
 

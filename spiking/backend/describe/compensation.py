@@ -7,12 +7,15 @@ is compensated (Kahan) summation, extended to decays. It is plain arithmetic, fo
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from spiking.backend.describe.decay import Share, shares
-from spiking.backend.describe.symbol import Symbol, leaf, number, owned_by
-from spiking.backend.graph.nodes import Algebra, Carry, Form, Graph, Node, Trait
+from spiking.backend.describe.symbol import Symbol, leaf, node_of, number, owned_by
+from spiking.backend.graph.nodes import Algebra, Carry, Form, Graph, Node, Operation, Trait, ordered
 from spiking.backend.graph.operations import LATE, NUMBER, STATE
 from spiking.backend.shapes import BATCH, per_sample
 
@@ -38,10 +41,11 @@ def compensated(graph: Graph, horizon: float) -> Graph:
     """With a low part for each slow variable that needs one in runs up to that step."""
     carries, kept = dict(graph.carries), list(graph.kept)
     for name, carry in graph.carries.items():
-        if carry.delay > 1 or (per_sample(carry.read.shape) and horizon <= _exact_until(carry)):
+        if carry.delay > 1 or (per_sample(carry.read.shape) and horizon <= FIRST_LATE_STEP):
             continue
         path = shares(carry)
-        path = shares(carry)
+        if horizon <= _EXACT_COUNT and _only_counts(path) and name not in graph.tensors:
+            continue
         if _is_slow(path.get(carry.write), learned=name in graph.tensors):
             with owned_by(carry.write.owner):
                 carries[name], carries[name + LOW] = _with_low_part(carry, path)
@@ -49,19 +53,19 @@ def compensated(graph: Graph, horizon: float) -> Graph:
     return replace(graph, carries=carries, kept=tuple(kept))
 
 
-def _exact_until(carry: Carry) -> int:
-    """The step up to which a variable of each sample needs no help."""
-    write = carry.write
-    if write.op.algebra is Algebra.SUM and write.inputs[0] is carry.read:
-        counts_spikes = _is_binary(write.inputs[1]) and carry.initial.options.get("value") == 0
-        return _EXACT_COUNT if counts_spikes else FIRST_LATE_STEP
-    return FIRST_LATE_STEP
+def _only_counts(path: Collection[Node]) -> bool:
+    """Whether all the arithmetic on a variable adds spikes or whole numbers, which is exact."""
+    arithmetic = (Algebra.PRODUCT, Algebra.QUOTIENT, Algebra.AFFINE)
+    sums = (node for node in path if node.op.algebra in (Algebra.SUM, Algebra.DIFFERENCE))
+    added = (x for node in sums for x in node.inputs if x not in path)
+    return not any(node.op.algebra in arithmetic for node in path) and all(map(_is_unit, added))
 
 
-def _is_binary(node: Node) -> bool:
+def _is_unit(node: Node) -> bool:
+    """Whether it is 0, 1 or -1."""
     if node.op.form is Form.VIEW or node.op.algebra is Algebra.PRODUCT:
-        return all(map(_is_binary, node.inputs))
-    return node.op.has(Trait.BINARY)
+        return all(map(_is_unit, node.inputs))
+    return node.op.has(Trait.BINARY) or (node.op is NUMBER and node.options["value"] in (0, 1, -1))
 
 
 def _is_slow(share: Share | None, *, learned: bool) -> bool:
@@ -97,7 +101,7 @@ def _error(node: Node, errors: dict[Node, Symbol]) -> Symbol:
         return errors[node.inputs[0]]
     y, (a, *others) = Symbol(node), map(Symbol, node.inputs)
     b = others[0] if others else a
-    inherited = [errors.get(x) for x in node.inputs]
+    inherited = [errors[x] if x in errors else _of_input(x) for x in node.inputs]
     match node.op.algebra:
         case Algebra.SUM:
             return _total(_of_sum(y, a, b), *inherited)
@@ -116,7 +120,48 @@ def _error(node: Node, errors: dict[Node, Symbol]) -> Symbol:
         case Algebra.CHOICE:
             yes, no = (number(0) if x is None else x for x in inherited[1:])
             return yes.where(a, no)
-    return errors[a.node].where(y == a, 0)  # A bound, which is exact where it holds.
+    bounded = a if a.node in errors else b  # A bound is exact where it holds.
+    return errors[bounded.node].where(y == bounded, 0)
+
+
+def _of_input(node: Node) -> Symbol | None:
+    """The error that a term has from its constants: `1 - decay` may have lost most digits."""
+    if not node.varying:
+        return _rounding(node)
+    if node.op.algebra is Algebra.PRODUCT and not all(x.varying for x in node.inputs):
+        x, factor = sorted(node.inputs, key=lambda each: not each.varying)
+        if (error := _rounding(factor)) is not None:
+            return Symbol(x) * error
+    return None
+
+
+def _rounding(static: Node) -> Symbol | None:
+    """What a static that is worked out from tensors lacks of its value in float64."""
+
+    def is_formula(node: Node) -> bool:
+        return node.op.form in (Form.ELEMENTWISE, Form.VIEW)
+
+    nodes = ordered([static], inputs=lambda node: node.inputs if is_formula(node) else ())
+    if not any(node.op.form is Form.ELEMENTWISE for node in nodes):
+        return None
+    given = [node for node in nodes if not is_formula(node)]
+    return Symbol(node_of(_ROUNDING, [static, *given], static.shape, nodes=nodes, given=given))
+
+
+def _lost_to_float32(
+    value: Tensor, *tensors: Tensor, nodes: Sequence[Node], given: Sequence[Node]
+) -> Tensor:
+    device = "cpu" if value.is_mps else value.device  # That one has no float64.
+    exact = {node: x.detach().to(device).double() for node, x in zip(given, tensors, strict=True)}
+    for node in nodes:
+        if node.op is NUMBER:
+            exact[node] = torch.full_like(exact[node], node.options["value"])
+        elif node not in exact:
+            exact[node] = node.op.torch(*(exact[x] for x in node.inputs), **node.options).double()
+    return (exact[nodes[-1]] - value.detach().to(device)).to(value.dtype).to(value.device)
+
+
+_ROUNDING = Operation("rounding", _lost_to_float32, form=Form.LIBRARY)
 
 
 def _total(first: Symbol, *others: Symbol | None) -> Symbol:
@@ -147,6 +192,8 @@ def _of_scaling(y: Symbol, x: Symbol, change: Symbol) -> Symbol:
 
 def _less_one(factor: Node) -> Symbol:
     """`factor - 1`, from before the factor was rounded to something near 1, where that is known."""
+    if not factor.varying:
+        return _total(Symbol(factor) - 1, _rounding(factor))
     operands = [Symbol(x) for x in factor.inputs]
     ones = [x.op is NUMBER and x.options["value"] == 1 for x in factor.inputs]
     match factor.op.algebra, ones:

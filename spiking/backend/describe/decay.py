@@ -62,7 +62,7 @@ def _share(node: Node, given: list[Share | None]) -> Share | None:
             return _plus(_times(a, b, node), c)
         case Algebra.QUOTIENT, [Share() as a, None]:
             return _scaled(a, node.inputs[1], power=-1)
-        case Algebra.AT_LEAST | Algebra.AT_MOST, [a, None]:
+        case Algebra.AT_LEAST | Algebra.AT_MOST, [a] | [a, None] | [None, a]:
             return a
         case Algebra.CHOICE, [_, a, b] if a or b:
             # A branch that only holds the value, as in a refractory time, says nothing of a decay.

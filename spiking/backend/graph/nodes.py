@@ -55,7 +55,7 @@ class Algebra(enum.Enum):
     NEGATION = enum.auto()  #: −a
     EXPONENTIAL = enum.auto()  #: exp(a)
     AFFINE = enum.auto()  #: a·b + c
-    AT_LEAST = enum.auto()  #: a, but no less than b.
+    AT_LEAST = enum.auto()  #: a, but no less than b, or than 0 if there is no b.
     AT_MOST = enum.auto()  #: a, but no more than b.
     CHOICE = enum.auto()  #: b where a is not zero, and c elsewhere.
 

@@ -166,7 +166,13 @@ _TABLE = [
         lambda g, y, c, a, b: (None, g.where(c, 0), g.where(c == 0, 0)),
         algebra=Algebra.CHOICE,
     ),
-    Operation("relu", torch.relu, "maximum({0}, 0)", lambda g, y, x: (g.where(~(y <= 0), 0),)),
+    Operation(
+        "relu",
+        torch.relu,
+        "maximum({0}, 0)",
+        lambda g, y, x: (g.where(~(y <= 0), 0),),
+        algebra=Algebra.AT_LEAST,
+    ),
     Operation(
         "maximum",
         torch.maximum,

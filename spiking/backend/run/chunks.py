@@ -8,6 +8,7 @@ from torch import Tensor
 
 from spiking.backend.graph.nodes import Form, Graph, Node
 from spiking.backend.graph.operations import CALL, MODULE
+from spiking.backend.memory import require_memory
 from spiking.backend.run.reference import Span
 from spiking.backend.schedule.scheduler import Mode, Scheduled
 from spiking.backend.shapes import per_sample, sample_size
@@ -51,6 +52,13 @@ class Chunks:
                 )
             return math.ceil(math.sqrt(span.steps))
         if training:
+            require_memory(
+                self._widest * span.steps * span.batch * span.dtype.itemsize,
+                span.device,
+                f"a {type(training[0]).__name__} in training mode sees all {span.steps:,} steps at "
+                "once, which would",
+                "call eval() on it, or run in pieces that carry state",
+            )
             return span.steps
         longest = max(1, _WORK // self._work // span.batch)
         small = max(1, _CHUNK // self._widest // span.batch)

@@ -42,7 +42,7 @@ class Footprint:
             subject = (
                 f"the delay of {x.owner!r}, {steps:,} steps," if steps > 1 else repr(carry.name)
             )
-            mend = "shorten it (delays are in ms)" if steps > 1 else "use a smaller batch"
+            mend = "shorten it (delays are in ms)" if steps > 1 else "use a smaller batch or group"
             self._items.append(
                 _Item(subject, mend, 2 * size * carry.delay, False, per_sample(x.shape))
             )
@@ -54,7 +54,7 @@ class Footprint:
         at_most = (self._once + self._per_step * span.steps) * span.batch * span.dtype.itemsize
         if at_most > SURELY_FITS:
             largest = max(self._items, key=lambda item: item.bytes(span))
-            subject = f"for {span.steps:,} steps of {span.batch:,} samples, {largest.subject}"
+            subject = f"for {span.steps:,} steps at batch size {span.batch:,}, {largest.subject}"
             needed = sum(item.bytes(span) for item in self._items)
             require_memory(needed, span.device, f"{subject} would make the run", largest.mend)
 
