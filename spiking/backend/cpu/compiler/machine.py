@@ -7,6 +7,13 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+#: Kernels come inlined and in vectors, so little is left to do before LLVM chooses instructions.
+#: Its standard list of passes takes more than twice as long, and makes them no faster.
+_PASSES = (
+    *("simplify_cfg", "instruction_combine", "loop_rotate", "loop_unroll"),
+    *("instruction_combine", "simplify_cfg"),
+)
+
 
 def setting(name: str) -> str:
     """The environment variable `SPIKING_<name>`, or else the one that Numba has for the purpose."""
@@ -67,10 +74,10 @@ def assemble(ir: str) -> bytes:
     module = llvm.parse_assembly(ir, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-    tuning.loop_vectorization = tuning.slp_vectorization = False  # The vectors are explicit.
-    passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
+    passes = llvm.create_new_module_pass_manager()
+    for name in _PASSES:
+        getattr(passes, f"add_{name}_pass")()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(3)))
     return machine.emit_object(module)
 
 
