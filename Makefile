@@ -34,7 +34,7 @@ benchmarks: .venv/with-benchmarks .venv/brian2/ready
 
 .venv/oldest/ready: pyproject.toml tests/oldest.txt
 	$(PYTHON) -m venv .venv/oldest
-	.venv/oldest/bin/pip install --constraint tests/oldest.txt --editable ".[dev]"
+	.venv/oldest/bin/pip install --constraint tests/oldest.txt --editable ".[test]"
 	touch $@
 
 $(BIN)/pip:

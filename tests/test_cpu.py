@@ -13,6 +13,7 @@ from spiking.backend.cache import cache_folder
 from spiking.backend.cpu.compiler import loading
 from spiking.backend.cpu.launch import convolution, copies, kernel, products, threads, workspace
 from spiking.backend.graph.operations import OPERATIONS
+from spiking.backend.run import fused
 
 SIZES = st.sampled_from([1, 2, 15, 16, 17, 63, 64, 65, 130, 300, 1100])
 DENSITIES = st.sampled_from([0, 0.02, 0.3, 1])
@@ -172,6 +173,7 @@ def test_a_kernel_overwrites_only_what_nothing_else_needs():
 def test_a_backward_pass_that_failed_cannot_be_repeated_on_overwritten_values(monkeypatch):
     net = cells(sp.LIF())
     loss = net(spikes(9, 4, 1).requires_grad_()).sum()
+    monkeypatch.setattr(fused, "keeps_graph", lambda: False)  # An older PyTorch cannot tell.
     monkeypatch.setattr(kernel, "launch", Mock(side_effect=ZeroDivisionError))
     with pytest.raises(ZeroDivisionError):
         loss.backward()

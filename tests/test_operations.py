@@ -75,6 +75,8 @@ def test_vector_functions_are_accurate_over_the_whole_range(dtype):
     result = run({name: getattr(torch, name) for name in names}, x, "fused")
     for name in names:
         expected = getattr(torch, name)(x.double()).to(dtype)
+        if name == "log1p":  # In PyTorch 2.4 it overflows.
+            expected = expected.where(x < 1e30, x.double().log().to(dtype))
         torch.testing.assert_close(
             result[f"cells.{name}"], expected, rtol=4 * info.eps, atol=info.tiny, equal_nan=True
         )
