@@ -39,6 +39,11 @@ def machine_code(kernel: Kernel, itemsize: int, fixed: tuple[int, ...] = ()) -> 
     return _loaded[key]
 
 
+def register_vectors() -> int:
+    """How many vectors fit the processor's registers."""
+    return 32 if _options(4).avx512 else 8
+
+
 def _options(itemsize: int) -> Options:
     triple, _, features, _ = machine.processor()
     return Options(

@@ -56,6 +56,7 @@ class Integer(Value):
     __and__ = __rand__ = _whole("and")
     __or__ = __ror__ = _whole("or")
     __xor__, __rlshift__ = _whole("xor"), _whole("shl", reflected=True)
+    __lshift__, __rshift__ = _whole("shl"), _whole("lshr")  # Zeros come in at either end.
     __lt__, __le__ = _whole("icmp slt"), _whole("icmp sle")
     __gt__, __ge__ = _whole("icmp sgt"), _whole("icmp sge")
     __eq__, __ne__ = _whole("icmp eq"), _whole("icmp ne")

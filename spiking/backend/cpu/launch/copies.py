@@ -42,3 +42,11 @@ def contiguous(x: Tensor) -> Tensor:
     if x.is_contiguous() and not x.is_neg():
         return x
     return copy_into(workspace.empty(x.shape, x.dtype), x.detach())
+
+
+def channels_last(x: Tensor, axis: int) -> Tensor:
+    """x with that axis moved to the end, and contiguous. It is copied only if it has to be."""
+    moved = x.movedim(axis, -1)
+    if x.is_contiguous() and not moved.is_contiguous():
+        return transpose(x.detach().flatten(axis + 1)).view(moved.shape)
+    return contiguous(moved)

@@ -6,6 +6,9 @@ done for one block of columns at a time, whose *panel* of wᵀ then stays in the
 A few consecutive steps of one sample form a *bundle*. It has one list for the events that all its
 steps have in common, which are summed once, and then one list for the rest of each step. Rate-coded
 and slowly changing inputs have many common events.
+
+A run that is too short for bundles, or a map of every token, goes as a convolution with one tap
+instead. That is as fast there, and keeps far less for the backward pass.
 """
 
 import math
@@ -16,9 +19,12 @@ from torch import Tensor
 
 from spiking.backend.cpu.launch import workspace
 from spiking.backend.cpu.launch.copies import contiguous, transpose, transpose_bands
+from spiking.backend.cpu.launch.event_convolution import cheapest
+from spiking.backend.cpu.launch.packing import Packed, pack, unpack
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library.products import list_bundles, multiply, weight_gradient
 from spiking.backend.cpu.library.sizes import BLOCK_BYTES, BUNDLE
+from spiking.backend.cpu.write.tables import Window
 from spiking.backend.tensors import refuse_second_derivative
 
 # The costs that choose between the two forms, in multiply-adds of a dense product.
@@ -147,10 +153,40 @@ class _Linear(torch.autograd.Function):
         return for_x, for_weight
 
 
+class _PackedLinear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
+        x, rows = contiguous(x), x.numel() // x.shape[-1]
+        width = next(n for n in range(64, 0, -1) if rows % n == 0)
+        ctx.window = Window.of((x.shape[-1], width), (len(weight), width), 1)
+        packed, ctx.events = pack(x)
+        ctx.save_for_backward(weight, *((packed or [x]) if ctx.needs_input_grad[1] else ()))
+        shape = (*x.shape[:-1], len(weight))
+        form = packed and cheapest(rows // width, ctx.events, weight, ctx.window, backwards=False)
+        if not (packed and form and may_skip_zeros(weight)):
+            return _dense(x.flatten(0, -2), weight.T, shape)
+        y = workspace.empty(shape, x.dtype)
+        form.forward(packed, weight, y.view(-1, width, len(weight)))
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        refuse_second_derivative()
+        (weight, *kept), gradient = ctx.saved_tensors, contiguous(gradient)
+        frames = gradient.view(-1, *ctx.window.positions, len(weight))
+        shape = (*gradient.shape[:-1], weight.shape[1])
+        for_x = _dense(frames.flatten(0, 1), weight, shape) if ctx.needs_input_grad[0] else None
+        if len(kept) < 2:
+            return for_x, _dense_outer(gradient, *kept) if kept else None
+        if form := cheapest(len(frames), ctx.events, weight, ctx.window, backwards=True):
+            return for_x, form.weight_gradient(Packed(*kept), frames)
+        return for_x, _dense_outer(gradient, unpack(Packed(*kept), shape))
+
+
 def linear(x: Tensor, weight: Tensor) -> Tensor:
     """`torch.nn.functional.linear`, for x that may be mostly zeros."""
     # A result of some size is better taken from the workspace: PyTorch's would fragment the heap.
     outputs, size = weight.shape
     if x.numel() * outputs < _PER_CALL and x.nbytes // size * outputs < workspace.SMALLEST:
         return torch.nn.functional.linear(x, weight)
-    return _Linear.apply(x, weight)
+    return (_PackedLinear if len(x) < BUNDLE or x.ndim > 3 else _Linear).apply(x, weight)

@@ -8,6 +8,10 @@ BLOCK_BYTES = 4 * VECTOR_BYTES
 BUNDLE = 5
 #: The samples that a dense product within a time loop works on at once.
 TOGETHER = 8
+#: How many elements ahead a kernel that streams through memory fetches it.
+AHEAD = 1024
+#: The bits of one integer.
+WORD = 64
 
 
 def pieces(size: int, each: int) -> int:

@@ -18,7 +18,7 @@ Tile = list[list[Vector]]
 _AHEAD = 6
 
 
-def _plus_products(tile: Tile, down: list[Vector], across: list[Vector]) -> Tile:
+def plus_products(tile: Tile, down: list[Vector], across: list[Vector]) -> Tile:
     """Add the product of `down[j]` and `across[i]` to each `tile[j][i]`."""
     return [
         [multiply_add(a, b, total) for b, total in zip(across, row, strict=True)]
@@ -53,7 +53,7 @@ def _product_tile(
         for i, _ in columns:
             prefetch(table, (k + _AHEAD) * lanes + i, cache=1)
         weights = [load(table, k * lanes + i, n) for i, n in columns]
-        tile = _plus_products(tile, [splat(x, k) for x in inputs], weights)
+        tile = plus_products(tile, [splat(x, k) for x in inputs], weights)
     for out, row in zip(outs, tile, strict=True):
         for (i, n), total in zip(columns, row, strict=True):
             store(out, i, total, n)
@@ -81,7 +81,7 @@ def _dot_rows(out: Array, x: Array, table: Array, height: int, depth: int, lanes
         for k in range(0, depth, vector_lanes()):
             weights = [load(table, i * depth + k, depth - k) for i in columns]
             inputs = [load(x, b * depth + k, depth - k) for b in range(height)]
-            tile = _plus_products(tile, inputs, weights)
+            tile = plus_products(tile, inputs, weights)
         for b, row in enumerate(tile):
             for i, total in zip(columns, row, strict=True):
                 out[b * lanes + i] = sum_lanes(total)

@@ -1,75 +1,15 @@
-"""The kernel of convolution, and the routines of pooling. `write.tables` describes their data.
+"""The routines of pooling, on one step of one sample, with its channels last.
 
-A *frame* is one step of one sample, with its channels last. A *tap* is one position of a window.
+`write.tables` describes their data. A *tap* is one position of a window.
 """
 
 import math
 
-from spiking.backend.cpu.compiler.arrays import Array, Int32s, Reals
-from spiking.backend.cpu.compiler.kernels import Fixed, Kernel, tasks
+from spiking.backend.cpu.compiler.arrays import Array
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.compiler.values import Vector
-from spiking.backend.cpu.library.events import list_events
-from spiking.backend.cpu.library.functions import maximum, minimum, multiply_add
-from spiking.backend.cpu.library.memory import fill, load, prefetch, store, vector_lanes, zeros
-from spiking.backend.cpu.library.sizes import pieces
-
-#: How many elements ahead memory is fetched.
-_AHEAD = 1536
-
-
-@Kernel
-def convolve(
-    frames: int, share: int, size: int, channels: int, positions: int, filters: int,
-    x: Reals, y: Reals, panels: Reals, fed: Int32s, origin: Int32s,
-    planes: Reals, index: Int32s, value: Reals, taps: Fixed, vectors: Fixed, backwards: Fixed,
-) -> None:  # fmt: skip
-    """Each event of x adds its weights to the positions of y that it feeds.
-
-    Backwards y is a gradient, and each event adds from those positions to its weights instead. A
-    task takes `share` frames, and works on `vectors` of filters at a time. Their weights are a
-    *panel*. Its *plane* holds them for each position of y, and for one that stands for the padding.
-    """
-    lanes = vector_lanes()
-    width = vectors * lanes
-    for task in tasks(pieces(frames, share)):
-        plane = planes[task * planes.stride :]
-        places, values = index[task * size :], value[task * size :]
-        own_panels = panels[task * panels.stride :] if backwards else panels
-        fill(plane, (positions + 1) * width, zeros())
-        for frame in range(task * share, min(task * share + share, frames)):
-            events = list_events(x[frame * size :], size, places, values)
-            for i in range(0, filters, width):
-                result, panel = (
-                    y[frame * positions * filters + i :],
-                    own_panels[i * channels * taps :],
-                )
-                if backwards:
-                    for p in range(positions):
-                        for j in range(0, width, lanes):
-                            prefetch(result, p * filters + j + _AHEAD)
-                            term = load(result, p * filters + j, max(0, filters - i - j))
-                            store(plane, p * width + j, term, lanes)
-                for e in range(events):
-                    q, factor = origin[places[e]], values[e]
-                    row = panel[(places[e] - q * channels) * taps * width :]
-                    for k in range(taps):
-                        sums, weights = plane[fed[q * taps + k] * width :], row[k * width :]
-                        target, source = (weights, sums) if backwards else (sums, weights)
-                        _add_scaled(target, source, factor, vectors)
-                if not backwards:
-                    for p in range(positions):
-                        for j in range(0, width, lanes):
-                            total = load(plane, p * width + j, lanes)
-                            prefetch(result, p * filters + j + _AHEAD)
-                            store(result, p * filters + j, total, max(0, filters - i - j))
-                            store(plane, p * width + j, zeros(), lanes)
-
-
-def _add_scaled(target: Array, source: Array, factor: Vector, vectors: int) -> None:
-    n = vector_lanes()
-    for i in range(0, vectors * n, n):
-        store(target, i, multiply_add(load(source, i, n), factor, load(target, i, n)), n)
+from spiking.backend.cpu.library.functions import maximum, minimum
+from spiking.backend.cpu.library.memory import load, store, vector_lanes, zeros
 
 
 @routine

@@ -4,7 +4,6 @@ They say which position each *tap* of a window reads, so one routine serves ever
 stride, padding and dilation.
 """
 
-import functools
 import math
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
@@ -73,27 +72,17 @@ class Window(NamedTuple):
         return bool((np.bincount(reads[reads >= 0], minlength=math.prod(self.space)) == 1).all())
 
 
-def _table(values: np.ndarray) -> Tensor:
+def as_table(values: np.ndarray) -> Tensor:
     return torch.from_numpy(values.astype(np.int32, order="C"))
-
-
-@functools.lru_cache(64)
-def conv_tables(window: Window, channels: int) -> tuple[Tensor, Tensor]:
-    """The position that each tap of each input feeds; and each element's position."""
-    reads, count = window.reads(), math.prod(window.space)
-    fed = np.full((count, reads.shape[1]), len(reads))
-    position, tap = np.nonzero(reads >= 0)
-    fed[reads[position, tap], tap] = position
-    return _table(fed), _table(np.arange(count).repeat(channels))
 
 
 def table_for(node: Node, frames: Container[Sizes]) -> Tensor:
     """Where each tap of a pooling reads; or for a view, where each of its elements comes from."""
     if node.op.form is Form.WINDOW:
-        return _table(Window.of_pooling(node).reads() * sample_shape(node.shape)[0])
+        return as_table(Window.of_pooling(node).reads() * sample_shape(node.shape)[0])
 
     def stored(shape: Sizes) -> np.ndarray:
         ranks = np.arange(math.prod(shape)).reshape(shape)
         return (np.moveaxis(ranks, 0, -1) if shape in frames else ranks).ravel()
 
-    return _table(np.argsort(stored(core(node.inputs[0].shape)))[stored(core(node.shape))])
+    return as_table(np.argsort(stored(core(node.inputs[0].shape)))[stored(core(node.shape))])
