@@ -3,9 +3,10 @@
 The names in `__all__` are the public interface. Times are in ms, and rates in Hz.
 """
 
+from spiking import models
 from spiking.analysis import plot
 from spiking.analysis.activity import Activity, activity
-from spiking.analysis.tables import summary
+from spiking.analysis.reports import explain, summary
 from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
 from spiking.backend.cpu.launch.workspace import empty_cache
 from spiking.backend.time import to_steps
@@ -14,12 +15,14 @@ from spiking.io.files import FileError, load, load_state, save
 from spiking.io.nir_export import to_nir
 from spiking.io.nir_import import from_nir
 from spiking.layers.biological import AdEx, CobaLIF, Izhikevich
+from spiking.layers.block import Block
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
 from spiking.layers.encoders import Constant, Latency, Poisson
 from spiking.layers.lateral import LateralInhibition, OneToOne, WinnerTakeAll
-from spiking.layers.modules import ModuleConnection
+from spiking.layers.modules import ModuleConnection, Wire
+from spiking.layers.neuron_layer import Recurrent
 from spiking.layers.neurons import (
     ALIF,
     IF,
@@ -50,6 +53,7 @@ from spiking.network.groups import Encoder, Input
 from spiking.network.model import Learnable, NeuronModel, Value
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
+from spiking.network.scope import run
 from spiking.network.state import Result, State
 from spiking.parameters import logic, math, random, spatial, spatial_distributions
 from spiking.parameters.expression import Expression
@@ -70,6 +74,7 @@ __all__ = [
     "Assembly",
     "Averaging",
     "Backend",
+    "Block",
     "ClassicSTDP",
     "CobaLIF",
     "Connection",
@@ -104,6 +109,7 @@ __all__ = [
     "Pool",
     "Rate",
     "Readout",
+    "Recurrent",
     "Result",
     "RewardSTDP",
     "Sequential",
@@ -121,18 +127,22 @@ __all__ = [
     "TripletSTDP",
     "Value",
     "WinnerTakeAll",
+    "Wire",
     "activity",
     "assign_labels",
     "empty_cache",
     "events",
+    "explain",
     "from_nir",
     "load",
     "load_state",
     "logic",
     "losses",
     "math",
+    "models",
     "plot",
     "random",
+    "run",
     "save",
     "spatial",
     "spatial_distributions",

@@ -14,6 +14,8 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# Spares `torch.compile` from building test programs for each kind of vector instruction.
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 
 import torch  # noqa: E402
 

@@ -84,6 +84,14 @@ class Watch(TorchDispatchMode):
         return result
 
 
+def require_fake_cuda():
+    try:
+        with FakeTensorMode():
+            torch.empty(1).to("cuda")
+    except RuntimeError:
+        pytest.skip("this PyTorch cannot fake CUDA tensors without a driver")
+
+
 @pytest.mark.parametrize(("link", "rule"), CASES)
 def test_everything_runs_on_meta_and_fake_cuda_tensors(link, rule):
     net = everything_around(link, rule)
@@ -92,6 +100,7 @@ def test_everything_runs_on_meta_and_fake_cuda_tensors(link, rule):
     assert output.is_meta
     output.sum().backward()
 
+    require_fake_cuda()
     with FakeTensorMode(allow_non_fake_inputs=True) as mode, torch.no_grad():
         for module in net.modules():
             for holder in (module._parameters, module._buffers):
@@ -179,6 +188,14 @@ for _ in range(2):
     alone(x).square().mean().backward()
 close([p.grad for p in net.parameters()], [p.grad for p in alone.parameters()])
 
+model = sp.models.SEWResNet(3, depths=(1, 1), width=8, small_images=True).double()
+alone, x = copy.deepcopy(model), torch.randn(3, 4, 3, 6, 6).double().chunk(2, 1)
+shared = torch.nn.parallel.DistributedDataParallel(model)
+for _ in range(2):
+    shared(x[rank]).square().mean().backward()
+    sum(alone(half).square().mean() / 2 for half in x).backward()
+close([p.grad for p in model.parameters()], [p.grad for p in alone.parameters()])
+
 torch.manual_seed(rank)
 net = sp.DiehlCook(30, 5, engine="reference")
 averaging, same = sp.Averaging(net, every=2), []
@@ -226,5 +243,6 @@ def test_averaging_needs_a_process_group():
 
 
 def test_a_network_can_be_built_from_fake_cuda_tensors():
+    require_fake_cuda()
     with FakeTensorMode(), torch.device("cuda"):
         assert sp.DiehlCook(6, 4)(torch.rand(2, 6), steps=3).is_cuda

@@ -238,8 +238,8 @@ def test_nonsense_is_refused_at_once(old, new, message, path):
 
 
 def test_newer_foreign_and_missing_files(path):
-    with pytest.raises(sp.FileError, match=r"newer format version 2.*upgrade"):
-        sp.load(rewritten(path, lambda text: json.dumps({}), version="2"))
+    with pytest.raises(sp.FileError, match=r"newer format version 3.*upgrade"):
+        sp.load(rewritten(path, lambda text: json.dumps({}), version="3"))
     safetensors.torch.save_file({"x": torch.ones(1)}, path)
     with pytest.raises(sp.FileError, match="did not write it"):
         sp.load(path)

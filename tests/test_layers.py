@@ -151,9 +151,15 @@ def test_dropout_keeps_one_mask_for_the_run(engine):
 
 def test_a_module_on_a_cycle_is_stepped():
     net = classifier()
-    net.loop = sp.ModuleConnection(net.hidden, net.hidden, nn.Linear(9, 9)).double()
-    assert "the module Linear is on a cycle" in net.explain()
+    net.loop = sp.ModuleConnection(net.hidden, net.hidden, nn.LayerNorm(9)).double()
+    assert "the module LayerNorm is on a cycle" in net.explain()
     assert agree(net, spikes(9, 2, 6), engine="auto")["gradient loop.module.weight"].any()
+
+
+def test_a_wrapped_linear_layer_on_a_cycle_is_fused():
+    net = classifier()
+    net.loop = sp.ModuleConnection(net.hidden, net.hidden, nn.Linear(9, 9)).double()
+    assert agree(net, spikes(9, 2, 6))["gradient loop.module.weight"].any()
 
 
 def test_bad_sequences():

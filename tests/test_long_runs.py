@@ -51,8 +51,13 @@ def test_recomputation_keeps_the_square_root_of_the_steps():
 
 
 def test_recomputation_refuses_what_it_would_do_twice():
-    net = sp.Sequential(sp.Input(3), torch.nn.BatchNorm1d(3), sp.LIF())
-    with pytest.raises(ValueError, match="batch norm"):
+    class Printer(sp.Assembly):
+        def build(self, backend):
+            backend.register_standalone(None, print, ["1.v"])
+
+    net = sp.Sequential(sp.Input(3), sp.LIF())
+    net.printer = Printer()
+    with pytest.raises(ValueError, match="standalone function twice"):
         net(torch.rand(9, 2, 3), recompute=True)
 
 

@@ -25,6 +25,7 @@ LAYERS = [
     "network",
     "learning",
     "layers",
+    "models",
     "io",
     "analysis",
     "__init__",

@@ -125,6 +125,39 @@ def test_networks_agree_in_values_and_all_gradients(net, steps, batch, resume, r
     agree(net, x, engine=engine_for(net), **options)
 
 
+class Merge(torch.nn.Module):
+    def forward(self, x, y):
+        return x * y.flatten(1).mean(1).view(-1, *[1] * (x.ndim - 1)).cos()
+
+
+@st.composite
+def networks_with_modules(draw):
+    """With batch norm into some groups, a shortcut, and a module of two inputs."""
+    net = draw(networks())
+    groups = st.sampled_from([x for x in net.children() if isinstance(x, sp.NeuronGroup)])
+    for k, group in enumerate(draw(st.lists(groups, min_size=1, max_size=2))):
+        raw = sp.NeuronGroup(group.shape, sp.Rate())
+        norm = (torch.nn.BatchNorm2d if len(group.shape) == 3 else torch.nn.BatchNorm1d)(
+            group.shape[0], 0.1
+        )
+        net.add_module(f"raw{k}", raw)
+        net.add_module(f"into{k}", sp.Dense(net.input, raw, bias=draw(st.booleans())))
+        net.add_module(f"norm{k}", sp.ModuleConnection(raw, group, norm.train(draw(st.booleans()))))
+    net.shortcut = sp.Wire(
+        draw(st.sampled_from([raw, group])), group, delay=draw(st.sampled_from([None, 2]))
+    )
+    if draw(st.booleans()):
+        net.merge = sp.ModuleConnection([raw, draw(groups)], group, Merge())
+    return net.double()
+
+
+@given(networks_with_modules(), st.integers(1, 6), st.integers(2, 4), st.booleans())
+def test_networks_with_modules_agree(net, steps, batch, recompute):
+    shape = (batch, *net.input.shape) if net.input.encoder else (steps, batch, *net.input.shape)
+    x = torch.rand(shape).double().requires_grad_()
+    agree(net, x, engine="auto", steps=steps, recompute=recompute)
+
+
 @st.composite
 def plastic_networks(draw):
     net = draw(networks())

@@ -10,6 +10,8 @@ import pytest
 import torch
 from helpers import agree, cells, classifier, close, gradients, spikes
 from hypothesis import given, settings
+from test_batch_norm import saved_bytes
+from test_blocks import blocks, check_random_block, lif
 from test_operations import KINKED, SMOOTH, Functions
 from test_random_graphs import engine_for, networks, plastic_networks
 
@@ -203,3 +205,15 @@ def test_slow_variables_are_compensated():
     net = cells(sp.HomeostaticLIF(sp.Learnable(1e5), threshold=3.0), 3, readout="mean").float()
     options = {"state": sp.State({}, step=2**25), "tolerance": 1e-5}
     assert agree(net, torch.rand(9, 2, 3), **options)["tensor cells.theta"].all()
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(blocks())
+def test_random_blocks(drawn):
+    check_random_block(*drawn, 1, sizes=((2, 2, 16),) * 3)
+
+
+def test_spikes_are_kept_as_bytes():
+    layers = [torch.nn.Linear(16, 16), torch.nn.BatchNorm1d(16), lif()]
+    x = torch.randn(4, 50, 16)
+    assert 2.25 < saved_bytes(sp.Block(*layers, *layers), x) / x.nbytes < 2.3

@@ -42,8 +42,8 @@ def draw_graph(network: Network, ax: "Axes") -> "Axes":
     x, y = np.array([*places.values()] or [np.zeros(2)]).T
     ax.set(xlim=(-0.5, x.max() + 0.5), ylim=(y.min() - 0.5, y.max() + 0.7))
     repeats = Counter[tuple[Group, Group]]()
-    for link in links:
-        pre, post = link.pre_assembly, link.post_assembly
+    for link, pre in ((each, group) for each in links for group in each.all_pre_groups()):
+        post = link.post_assembly
         rules = [
             x.path for x in parts if isinstance(x, Learner) and link in x.trainable_connections
         ]
@@ -86,7 +86,10 @@ def _arrow(ax: "Axes", start: Any, end: Any, bends: int, text: str, look: dict[s
 
 def _places(groups: list[Group], links: list[Connection]) -> dict[Group, np.ndarray]:
     """A group stands one column after its last source. The groups of a cycle share a column."""
-    sources = {x: [link.pre_assembly for link in links if link.post_assembly is x] for x in groups}
+    sources = {
+        x: [pre for link in links if link.post_assembly is x for pre in link.all_pre_groups()]
+        for x in groups
+    }
     depth: dict[Group, int] = {}
     columns: dict[int, list[Group]] = defaultdict(list)
     for cycle in components(sources):

@@ -86,7 +86,9 @@ def forbids_reading() -> bool:
 @contextmanager
 def outside_jit_trace() -> Iterator[None]:
     """Under `jit.trace` the sizes in a shape are tensors, with which no graph can be built."""
-    state = _jit_state()
+    if (state := _jit_state()) is None:
+        yield
+        return
     _set_jit_state(None)
     try:
         yield

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from spiking.backend.cpu.compiler.loading import why_unavailable
-from spiking.backend.cpu.launch import convolution, copies, edge_lists, products
-from spiking.backend.cpu.launch import kernel as cpu
-from spiking.backend.cuda import launch as cuda
+from spiking.backend.cpu.launch import bands, channels, convolution, copies, edge_lists, products
+from spiking.backend.cuda.launch import compact, sums
+from spiking.backend.cuda.launch import kernel as cuda
 from spiking.backend.graph.operations import OPERATIONS
 from spiking.backend.internals import fake_mode, is_traced
 from spiking.backend.run.target import Target
@@ -21,21 +21,30 @@ def _cpu_outer_sum(a: Tensor, x: Tensor, *ends: Tensor) -> Tensor:
 
 
 CPU = Target(
-    time_loop=cpu.TimeLoop,
+    time_loop=bands.time_loop,
     outer_sum=_cpu_outer_sum,
+    moments=channels.moments,
+    add_centred=channels.add_centred,
     shortcuts={
         OPERATIONS["mat_mult_weight"]: products.linear,
         OPERATIONS["mat_mult"]: lambda x, weight: products.linear(x, weight.T),
         OPERATIONS["conv"]: convolution.conv,
     },
+    spike_shortcuts={},
     copy_into=copies.copy_into,
     event_driven=True,
     checked=False,
 )
 CUDA = Target(
     time_loop=cuda.TimeLoop,
-    outer_sum=cuda.outer_sum,
+    outer_sum=sums.outer_sum,
+    moments=sums.moments,
+    add_centred=sums.add_centred,
     shortcuts={},
+    spike_shortcuts={
+        OPERATIONS["mat_mult_weight"]: compact.linear,
+        OPERATIONS["conv"]: compact.conv,
+    },
     copy_into=Tensor.copy_,
     event_driven=False,
     checked=True,

@@ -63,17 +63,41 @@ def refuse_second_derivative() -> None:
         )
 
 
-def _is_autocasting(device: torch.device) -> bool:
+def is_autocasting(device: torch.device) -> bool:
     kind = device.type
     return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    return torch.autocast(device.type, enabled=False) if _is_autocasting(device) else nullcontext()
+    return torch.autocast(device.type, enabled=False) if is_autocasting(device) else nullcontext()
 
 
 def without_cached_casts(device: torch.device) -> AbstractContextManager[object]:
     """Autocast keeps its copy of a weight until its block ends, even if a rule changes that."""
-    if not _is_autocasting(device):
+    if not is_autocasting(device):
         return nullcontext()
     return torch.autocast(device.type, torch.get_autocast_dtype(device.type), cache_enabled=False)
+
+
+class BuffersAsNow:
+    """A block, for later, within which modules have copies of the buffers that they have now.
+
+    Running them a second time then gives the same results, and changes no running statistics.
+    """
+
+    def __init__(self, modules: Sequence[torch.nn.Module]) -> None:
+        tables = {id(x): x._buffers for module in modules for x in module.modules()}.values()
+        self._now = [(table, _copies(table)) for table in tables]
+
+    def __enter__(self) -> None:
+        self._real = [(table, dict(table)) for table, _ in self._now]
+        for table, buffers in self._now:
+            table.update(_copies(buffers))
+
+    def __exit__(self, *error: object) -> None:
+        for table, buffers in self._real:
+            table.update(buffers)
+
+
+def _copies(buffers: dict[str, Any]) -> dict[str, Any]:
+    return {name: x.detach().clone() for name, x in buffers.items() if x is not None}

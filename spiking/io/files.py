@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, TypeVar, overload
 
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from spiking.backend.randomness import Rehearsal
 from spiking.io.reader import Reader, Unloadable
@@ -21,33 +22,42 @@ from spiking.io.recipes import registry
 from spiking.io.writer import Writer
 from spiking.network.hooks import has_user_hooks
 from spiking.network.network import Network
-from spiking.network.state import State
+from spiking.network.numbered import holds_networks
+from spiking.network.state import State, require_state
 
-VERSION = 1
+#: The newest. It added modules that are no networks; a network is still written as version 1.
+VERSION = 2
 PathLike = str | os.PathLike[str]
+Classes = Iterable[Callable[..., object]]
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class FileError(ValueError):
     """A file cannot be loaded. The message names it, and the cause."""
 
 
-def save(net: Network, path: PathLike, state: State | None = None) -> None:
+def save(net: nn.Module, path: PathLike, state: State | None = None) -> None:
     """Write a network's structure and tensors, and perhaps a state to carry on from.
 
     If it fails or is killed, an earlier file at that path stays whole. It warns if `load` will not
     be able to make the network again by itself, or will leave something out.
+
+    Of any other module that holds blocks or networks it writes the tensors, for `load(into=)`.
     """
-    if not isinstance(net, Network):
-        raise TypeError(f"save takes a Network and then a path, not a {type(net).__name__}")
-    if state is not None and not isinstance(state, State):
-        raise TypeError(f"state must be a State, such as result.state, not {type(state).__name__}")
+    if not holds_networks(net):
+        raise TypeError(
+            "save takes a Network, or a module that holds a Block or a Network, and then a path; "
+            f"not a {type(net).__name__}"
+        )
+    require_state(state)
     described = Writer(net, state)
     structure = json.dumps(described.structure, separators=(",", ":"))
-    metadata = {"format": "spiking", "version": str(VERSION), "structure": structure}
+    version = 1 if isinstance(net, Network) else 2
+    metadata = {"format": "spiking", "version": str(version), "structure": structure}
     metadata["sha256"] = _digest(structure, described.tensors)
     _replace(Path(path), safetensors.torch.save(described.tensors, metadata))
     reader = Reader(json.loads(structure), described.tensors, registry(described.classes.values()))
-    if obstacle := _obstacle(net, reader):
+    if isinstance(net, Network) and (obstacle := _obstacle(net, reader)):
         message = f"{path} is saved, but only load(path, into=net) will open it: {obstacle}"
         warnings.warn(message, stacklevel=2)
     if lost := _left_out(net):
@@ -65,7 +75,7 @@ def _obstacle(net: Network, reader: Reader) -> str:
     return f"its constructor makes a network that differs in {differing[0]!r}" if differing else ""
 
 
-def _left_out(net: Network) -> list[str]:
+def _left_out(net: nn.Module) -> list[str]:
     hooks = [
         f"the hooks of {path or 'the network'!r}"
         for path, x in net.named_modules()
@@ -77,20 +87,24 @@ def _left_out(net: Network) -> list[str]:
     ]
 
 
-def load(
-    path: PathLike, *, classes: Iterable[Callable[..., object]] = (), into: Network | None = None
-) -> Network:
+@overload
+def load(path: PathLike, *, classes: Classes = (), into: None = None) -> Network: ...
+@overload
+def load(path: PathLike, *, classes: Classes = (), into: Module) -> Module: ...
+def load(path: PathLike, *, classes: Classes = (), into: Any = None) -> Any:
     """The network that `save` wrote, on the CPU. Nothing that the file names is imported.
 
     Args:
         classes: Your own classes and functions that the network uses.
-        into: A network that you have built in the same way. It gets the tensors and positions.
+        into: A network or module built in the same way. It gets the tensors and positions.
 
     Raises:
         FileError: If the file is damaged, foreign or newer, or needs one of those two.
     """
-    if into is not None and not isinstance(into, Network):
-        raise TypeError(f"into must be a Network, not a {type(into).__name__}")
+    if into is not None and not holds_networks(into):
+        raise TypeError(
+            f"into must be a Network, or hold a Block or a Network; not a {type(into).__name__}"
+        )
     with _opened(path, classes) as reader, torch.random.fork_rng(devices=[]):
         if into is None:
             return reader.network()
@@ -132,7 +146,7 @@ def _replace(path: Path, content: bytes) -> None:
 
 
 @contextmanager
-def _opened(path: PathLike, classes: Iterable[Callable[..., object]]) -> Iterator[Reader]:
+def _opened(path: PathLike, classes: Classes) -> Iterator[Reader]:
     known = registry(classes)
     Path(path).open("rb").close()  # A missing or unreadable file is the usual OSError.
     try:

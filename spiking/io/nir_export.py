@@ -18,7 +18,7 @@ from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.lateral import LateralInhibition, OneToOne
 from spiking.layers.lowering import Lowered, built_in_copy
-from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection
+from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection, Wire
 from spiking.layers.neurons import IF, LI, LIF, CubaLI, CubaLIF, Rate, Threshold, is_binary
 from spiking.layers.readout import Readout
 from spiking.layers.sparse import Sparse
@@ -90,6 +90,8 @@ def _nodes(nir: Any, part: Component, dt: float, delays: range) -> dict[str, Any
         raise ValueError("it has no hooks; remove them first")
     if isinstance(part, Lowered) and not part.equals_layer():
         raise ValueError(f"it has no layer like {part.layer}")
+    if getattr(part, "other_pre", ()):
+        raise ValueError("it has no module of several inputs")
     if type(part) is ModuleConnection:
         part = built_in_copy(part) or part
     if isinstance(part, Connection):
@@ -193,7 +195,7 @@ def _chain(nir: Any, link: Any, dt: float, delays: range) -> dict[str, Any]:
 
     sign, module = -1 if link.target == "inh" else 1, getattr(link, "module", None)
     passes = (
-        kind is ModuleConnection
+        kind in (ModuleConnection, Wire)
         and "forward" not in vars(module)
         and (type(module) in RESHAPES or (type(module) in DROPOUT and not link.module.training))
     )

@@ -48,6 +48,11 @@ class Reader:
         return State(values, step=int(saved["step"]))
 
     def network(self) -> Network:
+        if self._structure["dtype"] is None:
+            raise Unloadable(
+                "it has the tensors of a module, whose forward no file can hold; build the module "
+                "yourself and pass it as into="
+            )
         if any(path.count(".") > DEEPEST for path in self._entries):
             raise ValueError("its assemblies are nested too deeply")
         network = self._part("", 0)
@@ -72,11 +77,13 @@ class Reader:
             if isinstance(part, Component):
                 part.graph_signature()  # Checks the edges.
             for name in part.layer_names if isinstance(part, Sequential) else ():
-                if isinstance(link := part._modules.get(name), Connection):
+                layer = part._modules.get(name)
+                link = getattr(layer, "feedback", None) if isinstance(layer, Group) else layer
+                if isinstance(link, Connection):
                     restore_layer(link)
         return network
 
-    def fill(self, network: Network) -> None:
+    def fill(self, network: nn.Module) -> None:
         """Put the tensors and positions in a network of that structure, or change nothing."""
         everything, saved = network.state_dict(), self._structure["tensors"]
         own = {name: x for name, x in everything.items() if isinstance(x, Tensor)}
@@ -162,7 +169,12 @@ class Reader:
             made._modules.update(self._values(entry.get("modules", {}), depth))
             return made
         arguments = self._values(entry["arguments"], depth)
-        if stray := arguments.keys() - recipes.parameters_of(kind):
+        known = recipes.parameters_of(kind)
+        # Only newer releases of PyTorch let a norm have a weight without a bias.
+        newer = "affine" in arguments and "bias" in arguments.keys() - known
+        if newer and arguments.pop("bias") != arguments["affine"]:
+            raise Unloadable(f"a {kind.__name__} has no bias; upgrade PyTorch for that")
+        if stray := arguments.keys() - known:
             raise ValueError(f"{entry['class']} is given {stray.pop()!r}")
         if issubclass(kind, Group) and math.prod(arguments.get("shape", ())) > _LARGEST_GROUP:
             raise ValueError(f"it declares a group of the absurd shape {arguments['shape']}")

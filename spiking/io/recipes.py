@@ -16,7 +16,8 @@ from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
 from spiking.layers.lateral import LateralInhibition, OneToOne, WinnerTakeAll
 from spiking.layers.lowering import Lowered
-from spiking.layers.modules import ModuleConnection
+from spiking.layers.modules import ModuleConnection, Wire
+from spiking.layers.neuron_layer import NeuronLayer
 from spiking.layers.readout import Readout
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
@@ -39,7 +40,7 @@ def _named(prefix: str, module: object, names: str) -> dict[str, Any]:
 
 _PARTS = (
     *(Assembly, Network, Sequential, DiehlCook, Input, NeuronGroup, Readout, Positions),
-    *(Dense, Sparse, OneToOne, Conv, Pool, SharedProjection, ModuleConnection),
+    *(Dense, Sparse, OneToOne, Conv, Pool, SharedProjection, ModuleConnection, Wire),
     *(LateralInhibition, WinnerTakeAll, L1Normalize, RewardSTDP),
 )
 _SIZED = "Conv BatchNorm MaxPool AvgPool AdaptiveAvgPool AdaptiveMaxPool Dropout"
@@ -84,6 +85,8 @@ def plain_class(kind: type) -> type:
     """The class that stands for it: itself, unless it only fills an assembly or wraps a layer."""
     if issubclass(kind, Lowered):
         return next(base for base in (Dense, Conv, Pool) if issubclass(kind, base))
+    if issubclass(kind, NeuronLayer):
+        return NeuronGroup
     for base in kind.__mro__ if is_container(kind) else ():
         behaviour = [name for name, x in vars(base).items() if callable(x) and name != "__init__"]
         if id(base) in _NAMES:
@@ -141,7 +144,8 @@ def _special(x: Any) -> dict[str, Any]:
             **{name: getattr(x, name) for name in x.model.numeric_parameters()}
         )
     if isinstance(x, Connection):
-        found.update(pre=x.pre_assembly, post=x.post_assembly, group=x.pre_assembly)
+        pre = [*x.all_pre_groups()] if x.other_pre else x.pre_assembly
+        found.update(pre=pre, post=x.post_assembly, group=x.pre_assembly)
     if isinstance(x, Sparse):
         found["edges"] = (x.sources, x.targets)
     if isinstance(x, Learner):

@@ -21,15 +21,14 @@ DEEPEST = 40
 
 
 class Writer:
-    """Describes a network.
+    """Describes a network; or of any other module, only its tensors.
 
     Attributes:
         structure: What becomes JSON.
         tensors: Those that it refers to, each once, by its name in the `state_dict` if it has one.
     """
 
-    def __init__(self, network: Network, state: State | None) -> None:
-        name_parts(network)
+    def __init__(self, network: nn.Module, state: State | None) -> None:
         self.tensors: dict[str, Tensor] = {}
         self._keys: dict[int, tuple[str, object]] = {}
         modules = list(network.named_modules(remove_duplicate=False))
@@ -44,9 +43,13 @@ class Writer:
         own |= {k: x for k, x in network.state_dict(keep_vars=True).items() if k not in own}
         held = {path: self._tensor(x, path) for path, x in own.items() if isinstance(x, Tensor)}
         self._network, self._parts = network, list[dict[str, Any]]()
-        self._add(network, "", 0)
+        dtype = None
+        if isinstance(network, Network):
+            name_parts(network)
+            self._add(network, "", 0)
+            dtype = str(network.get_buffer("_anchor").dtype).removeprefix("torch.")
         self.structure = {
-            "dtype": str(network.get_buffer("_anchor").dtype).removeprefix("torch."),
+            "dtype": dtype,
             "parts": self._parts,
             "tensors": held,
             "evaluating": [path for path, module in modules if not module.training],

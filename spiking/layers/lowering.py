@@ -15,19 +15,19 @@ from spiking.backend import Backend, GraphError
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.modules import ModuleConnection, apply_module
+from spiking.layers.torch_layers import (
+    CONVOLUTIONS,
+    WINDOW_OPTIONS,
+    operation_of,
+    signature_of,
+    window_options,
+)
 from spiking.network.connection import Connection
 from spiking.network.derived import derived_names
 from spiking.network.groups import Group
 from spiking.network.hooks import has_user_hooks, tensor_hooks
 
-_CONVOLUTIONS: dict[type, int] = {nn.Conv1d: 1, nn.Conv2d: 2, nn.Conv3d: 3}
-_MAXIMA: dict[type, int] = {nn.MaxPool1d: 1, nn.MaxPool2d: 2, nn.MaxPool3d: 3}
-_MEANS: dict[type, int] = {nn.AvgPool1d: 1, nn.AvgPool2d: 2, nn.AvgPool3d: 3}
 _TENSORS = ("weight", "bias")
-#: The options that a layer and its connection have under one name. The layer keeps them.
-_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups")
-#: With these, all that decides what a layer computes.
-_OTHERS = ("forward", "padding_mode", "ceil_mode", "count_include_pad", "divisor_override")
 
 
 def lower_layer(layer: Any, pre: Group, post: Group) -> Connection:
@@ -48,10 +48,8 @@ def built_in_copy(connection: ModuleConnection) -> Connection | None:
 
 
 def _options(layer: nn.Module) -> dict[str, Any]:
-    options = {
-        name: getattr(layer, name) for name in (*_TENSORS, *_OPTIONS) if hasattr(layer, name)
-    }
-    return options | ({"operation": "mean"} if type(layer) in _MEANS else {})
+    tensors = {name: getattr(layer, name) for name in _TENSORS if hasattr(layer, name)}
+    return tensors | window_options(layer)
 
 
 def _has_own_weight(layer: nn.Module) -> bool:
@@ -60,16 +58,9 @@ def _has_own_weight(layer: nn.Module) -> bool:
 
 def _kind_for(layer: Any, pre: Group) -> Any:
     """The class of the connection that can compute a layer, or None."""
-    kind, axes = type_before_parametrizations(layer), len(pre.shape) - 1
-    if kind is nn.Linear and axes == 0:
-        return _Dense
-    if _CONVOLUTIONS.get(kind) == axes and layer.padding_mode == "zeros":
-        return _Conv
-    if _MAXIMA.get(kind) == axes and not layer.ceil_mode:
-        return _Pool
-    if _MEANS.get(kind) == axes and layer.count_include_pad and not layer.ceil_mode:
-        return _Pool if getattr(layer, "divisor_override", None) is None else None
-    return None
+    axes = len(pre.shape) - 1
+    kinds = {"linear": None if axes else _Dense, "conv": _Conv, "pool": _Pool}
+    return kinds.get(operation_of(layer, axes))
 
 
 def restore_layer(connection: Any) -> None:
@@ -79,7 +70,7 @@ def restore_layer(connection: Any) -> None:
     with torch.device("meta"):  # It takes over the connection's tensors and options.
         if type(connection) is Dense and not axes and len(connection.post_assembly.shape) == 1:
             layer = nn.Linear(connection.pre_assembly.size, len(connection.weight), bias=False)
-        elif type(connection) is Conv and axes in _CONVOLUTIONS.values():
+        elif type(connection) is Conv and axes in CONVOLUTIONS.values():
             channels = connection.pre_assembly.shape[0], len(connection.weight)
             layer = getattr(nn, f"Conv{axes}d")(*channels, 1, bias=False)
         elif type(connection) is Pool and axes <= 3 and connection.operation in ("max", "mean"):
@@ -105,7 +96,7 @@ class Lowered(Connection):
         """Hand the connection's parameters and options to the layer, and share them from now on."""
         derived = derived_names(layer)
         layer._parameters.update({k: x for k, x in self._parameters.items() if k not in derived})
-        for name in vars(self).keys() & vars(layer).keys() & {*_OPTIONS}:
+        for name in vars(self).keys() & vars(layer).keys() & {*WINDOW_OPTIONS}:
             setattr(layer, name, vars(self).pop(name))
         vars(self)["_parameters"] = layer._parameters
         self._modules["layer"] = layer
@@ -163,11 +154,7 @@ class Lowered(Connection):
         return super().weight_row_count(rule)
 
     def graph_signature(self) -> tuple[object, ...]:
-        layer = self._modules["layer"]
-        own = vars(layer)
-        present = [name for name, x in self._parameters.items() if x is not None]
-        options = [own.get(name) for name in (*_OPTIONS, *_OTHERS)]
-        return (*super().graph_signature(), layer, type(layer), present, options)
+        return (*super().graph_signature(), *signature_of(self.layer))
 
     def tensor_names(self) -> list[str]:
         plain = [name for name in _TENSORS if self._is_computed(name)]
@@ -189,16 +176,16 @@ class Lowered(Connection):
             return super().__getattr__(name)
         except AttributeError:
             layer = vars(self).get("_modules", {}).get("layer")
-            if layer is None or name not in (*_TENSORS, *_OPTIONS):
+            if layer is None or name not in (*_TENSORS, *WINDOW_OPTIONS):
                 raise
-            if name in _OPTIONS or self._is_computed(name) or name in derived_names(layer):
+            if name in WINDOW_OPTIONS or self._is_computed(name) or name in derived_names(layer):
                 return getattr(layer, name)
             raise
 
     def __setattr__(self, name: str, value: Any) -> None:
         layer = vars(self).get("_modules", {}).get("layer")
         computed = name in _TENSORS and name not in self._parameters if layer is not None else False
-        if layer is not None and name in _OPTIONS and name in vars(layer):
+        if layer is not None and name in WINDOW_OPTIONS and name in vars(layer):
             setattr(layer, name, value)
         elif computed and not isinstance(value, nn.Parameter) and not hasattr(type(self), name):
             setattr(layer, name, value)

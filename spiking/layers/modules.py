@@ -1,9 +1,11 @@
-"""`ModuleConnection`: any `torch.nn.Module` as a connection."""
+"""`ModuleConnection`: any `torch.nn.Module` as a connection; and `Wire`, which does nothing."""
 
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +14,8 @@ from spiking.backend import Backend, GraphError, Symbol
 from spiking.backend.describe.builder import call_module
 from spiking.backend.internals import is_traced
 from spiking.backend.randomness import Rehearsal
-from spiking.backend.tensors import has_values
+from spiking.backend.tensors import has_values, without_autocast
+from spiking.layers.torch_layers import as_operations, is_plain_batch_norm, signature_of
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.hooks import (
@@ -25,7 +28,7 @@ from spiking.network.hooks import (
 
 RESHAPES = (nn.Identity, nn.Flatten, nn.Unflatten)
 DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
-_NORMS = (nn.BatchNorm2d, nn.BatchNorm3d)
+_NORMS = (nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
 class ModuleConnection(Connection):
@@ -35,29 +38,44 @@ class ModuleConnection(Connection):
     keep no state from step to step, and batch norm takes its statistics over time and batch. If its
     input is constant in time, it is called on one step alone, unless that would give something
     else. A bare dropout layer draws one mask for the whole run.
+
+    PyTorch's own linear, convolution, pooling and batch norm layers are compiled, not called.
+
+    Args:
+        pre: A group; or a list of groups, for `module(x, y, ...)`. They all have the one delay.
     """
 
     def __init__(
         self,
-        pre: Group,
+        pre: Group | Sequence[Group],
         post: Group,
         module: nn.Module,
         *,
         delay: float | None = None,
         target: str = "exc",
     ) -> None:
-        super().__init__(pre, post, delay=delay, target=target)
+        groups: Sequence[Any] = pre if isinstance(pre, Sequence) and pre else [pre]
+        first, *others = groups
+        super().__init__(first, post, delay=delay, target=target)
+        if not all(isinstance(each, Group) for each in others):
+            raise TypeError("pre must be a NeuronGroup or an Input, or a list of them")
+        self.other_pre = tuple(others)
         if not isinstance(module, nn.Module):
             raise TypeError(
                 f"module must be a torch.nn.Module; for a function, use Rate({module!r})"
             )
+        refuse_blocks(module)
         self.add_module("module", module)
         self.module: nn.Module
 
     def build(self, backend: Backend) -> None:
-        x, module = backend.read(self.get_input_name()), self.module
+        (x, *others), module = map(backend.read, self.all_input_names()), self.module
         same_size = self.pre_assembly.size == self.post_assembly.size
-        if type(module) in RESHAPES and same_size and not has_hooks(module):
+        if others:
+            y = apply_module(self, module, [x, *others], module)
+        elif (compiled := self._as_operations(x)) is not None:
+            y = compiled
+        elif type(module) in RESHAPES and same_size and not has_hooks(module):
             y = x.reshape(self.post_assembly.output_shape)
         elif type(module) in DROPOUT and self.pre_assembly.shape == self.post_assembly.shape:
             refuse_backward_hooks(module, f"the dropout of {self.display_name()}")
@@ -68,8 +86,44 @@ class ModuleConnection(Connection):
             y = apply_module(self, module, [x], module)
         backend.write(self.get_output_name(), y)
 
+    def _as_operations(self, x: Symbol) -> Symbol | None:
+        """A layer that does not fit is left to be called, so that the error is about the layer."""
+        post = self.post_assembly
+        with suppress(GraphError):
+            y = as_operations(self.module, x, self.path)
+            if y is not None and y.shape[1:] in (post.shape, (post.size,)):
+                return y.reshape(post.output_shape)
+        return None
+
     def graph_signature(self) -> tuple[object, ...]:
-        return (self._modules["module"],)  # Some of PyTorch's tools replace it behind our back.
+        return signature_of(self.module)
+
+
+class Wire(ModuleConnection):
+    """A shortcut: each neuron's output goes, as it is, to the neuron of the same rank.
+
+    It has no parameter. `delay` and `target` are as for every `Connection`.
+    """
+
+    def __init__(
+        self, pre: Group, post: Group, *, delay: float | None = None, target: str = "exc"
+    ) -> None:
+        if not isinstance(pre, Group):
+            raise TypeError("a Wire starts at one group; give each its own, and they add up")
+        super().__init__(pre, post, nn.Identity(), delay=delay, target=target)
+        if pre.size != post.size:
+            raise GraphError(
+                f"a Wire {self.display_ends()} needs as many neurons at both ends; use Dense, Conv "
+                "or Pool to change their number"
+            )
+
+
+def refuse_blocks(module: nn.Module) -> None:
+    if any(getattr(each, "is_block", False) for each in module.modules()):
+        raise TypeError(
+            "a connection's module is given the steps as samples, so it cannot hold a Block; put "
+            "the network and the block side by side in a torch.nn.Module"
+        )
 
 
 def apply_module(
@@ -87,11 +141,13 @@ def apply_module(
     pre, post = connection.pre_assembly, connection.post_assembly
     # Channels may be last in memory, which suits batch norm, but not a module that calls `view`.
     layout = torch.preserve_format if type(module) in _NORMS else torch.contiguous_format
+    count = len(connection.all_pre_groups())
 
-    def function(x: Tensor, *others: Tensor) -> Tensor:
-        dtype = _like(module, x).dtype
+    def function(*tensors: Tensor) -> Tensor:
+        x, dtype = tensors[0], _like(module, tensors[0]).dtype
         # The module may work in place.
-        y = call(x.to(dtype, memory_format=layout, copy=True), *(each.to(dtype) for each in others))
+        inputs = (each.to(dtype, memory_format=layout, copy=True) for each in tensors[:count])
+        y = call(*inputs, *(each.to(dtype) for each in tensors[count:]))
         if (
             not isinstance(y, Tensor)
             or y.shape[:1] != x.shape[:1]
@@ -111,13 +167,15 @@ def apply_module(
         post.output_shape,
         module,
         label=f"the module {type(module).__name__}",
-        is_steady=lambda: once or _is_pure(module, pre.shape),
+        is_steady=lambda: once or (count == 1 and _is_pure(module, pre.shape)),
+        is_batch_norm=pre.shape == post.shape and is_plain_batch_norm(module, pre.shape),
     )
 
 
 def _like(module: nn.Module, otherwise: Tensor) -> Tensor:
     """A tensor of the kind that the module computes with."""
-    return next((x for x in module.parameters() if x.is_floating_point()), otherwise)
+    tensors = chain(module.parameters(), [getattr(module, "running_mean", None)])
+    return next((x for x in tensors if x is not None and x.is_floating_point()), otherwise)
 
 
 def _is_pure(module: nn.Module, shape: tuple[int, ...]) -> bool:
@@ -160,7 +218,7 @@ def only_looking(module: nn.Module) -> Iterator[None]:
 def infer_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
     """What a module makes of one sample's shape, found by a call that changes nothing."""
     like = _like(module, torch.empty(0))
-    with only_looking(module):
+    with only_looking(module), without_autocast(like.device):
         result = module(torch.zeros(2, *shape, dtype=like.dtype, device=like.device))
     if not isinstance(result, Tensor) or result.shape[:1] != (2,) or result.ndim < 2:
         raise ValueError("it must return one tensor, [batch, ...]")

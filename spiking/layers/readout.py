@@ -64,9 +64,13 @@ class Readout(Output):
         )
 
     def result_from_variable(self, value: Tensor, steps: int, dt: float) -> Tensor:
+        value = value.contiguous()
         if self.kind == "mean":
             return value / steps if steps > 1 else value
         return value * dt if self.kind == "first_spike" else value
+
+    def result_shape(self) -> tuple[int, ...]:
+        return self.group.shape
 
     def traced_variable(self) -> str:
         return self.group.output_name

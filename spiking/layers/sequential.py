@@ -1,12 +1,14 @@
 """`Sequential`: a network from a list of layers."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
 
 from spiking.layers.lowering import lower_layer
-from spiking.layers.modules import infer_shape
+from spiking.layers.modules import infer_shape, refuse_blocks
+from spiking.layers.neuron_layer import NeuronLayer, Recurrent
 from spiking.layers.neurons import Rate
 from spiking.layers.readout import Kind, Readout
 from spiking.network.assembly import Component
@@ -16,15 +18,17 @@ from spiking.network.model import NeuronModel
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 
+_NEURONS = (NeuronModel, NeuronLayer)
+
 
 class Sequential(Network):
     """A chain of an `Input`, then PyTorch modules and neuron models in any order.
 
-    A model becomes a `NeuronGroup`, whose shape is inferred. Linear, convolution and pooling
-    layers become a `Dense`, `Conv` or `Pool` with the same parameters, and any other module a
-    `ModuleConnection`. Layers are named by position ("1", "2", ...), or by the keys of a single
-    dict. Where two modules meet, a `Rate` group named "<layer>_out" joins them; where two groups
-    meet, a connection named "<layer>_in".
+    A model becomes a `NeuronGroup`, whose shape is inferred, and a `Recurrent` is one. Linear,
+    convolution and pooling layers become a `Dense`, `Conv` or `Pool` with the same parameters, and
+    any other module a `ModuleConnection`. Layers are named by position ("1", "2", ...), or by the
+    keys of a single dict. Where two modules meet, a `Rate` group named "<layer>_out" joins them;
+    where two groups meet, a connection named "<layer>_in".
 
     Args:
         readout: The kind of `Readout` on the last layer, or None.
@@ -49,10 +53,10 @@ class Sequential(Network):
         last: Group = group
         for k, name in enumerate(names[1:], 1):
             layer, following = named[name], names[k + 1 : k + 2]
-            if isinstance(layer, NeuronModel):
+            if isinstance(layer, _NEURONS):
                 if name not in self._modules:
                     last = self._link(f"{name}_in", last, nn.Identity(), name, layer)
-            elif following and isinstance(model := named[following[0]], NeuronModel):
+            elif following and isinstance(model := named[following[0]], _NEURONS):
                 last = self._link(name, last, layer, following[0], model)
             else:
                 last = self._link(name, last, layer, f"{name}_out", Rate())
@@ -94,8 +98,11 @@ class Sequential(Network):
             raise ValueError(f"a layer cannot be named {name!r}: the name is taken, or has a dot")
         setattr(self, name, part)
 
+    def _connection(self, module: nn.Module, pre: Group, post: Group) -> Connection:
+        return lower_layer(module, pre, post)
+
     def _link(
-        self, name: str, pre: Group, module: Any, post_name: str, model: NeuronModel
+        self, name: str, pre: Group, module: Any, post_name: str, neurons: NeuronModel | NeuronLayer
     ) -> Group:
         """Add the connection for a module, and the group that it ends at."""
         if not isinstance(module, nn.Module) or isinstance(module, Component):
@@ -103,17 +110,31 @@ class Sequential(Network):
                 f"layer {name!r} must be a torch.nn.Module or a neuron model such as LIF(), not "
                 f"{module!r}; for groups and connections, use Network"
             )
-        try:
-            shape = infer_shape(module, pre.shape)
-        except (RuntimeError, ValueError, IndexError) as error:
-            mend = ""
-            if isinstance(module, nn.Linear):
-                flatten = "Flatten() and then " if len(pre.shape) > 1 else ""
-                mend = f"; {flatten}Linear({pre.size}, {module.out_features}) would fit"
-            raise ValueError(
-                f"layer {name!r}, {module}, cannot follow {pre.display_name()}: {error}{mend}"
-            ) from None
-        post = NeuronGroup(shape, model)
-        self._add(name, lower_layer(module, pre, post))
+        shape = shape_after(module, pre.shape, f"layer {name!r}", pre.display_name())
+        if isinstance(neurons, NeuronModel):
+            post = NeuronGroup(shape, neurons)
+        else:
+            post = neurons.take_shape(shape)
+        self._add(name, self._connection(module, pre, post))
         self._add(post_name, post)
+        if isinstance(post, Recurrent):
+            subject = f"the feedback of layer {post_name!r}"
+            if (found := shape_after(post.feedback, shape, subject, post.display_name())) != shape:
+                raise ValueError(f"{subject} must give the neurons' shape, {shape}, not {found}")
+            post.feedback = self._connection(post.feedback, post, post)
         return post
+
+
+def shape_after(
+    layer: nn.Module, shape: tuple[int, ...], subject: str, before: str
+) -> tuple[int, ...]:
+    """What a layer makes of one sample's shape. The last two arguments are for the message."""
+    refuse_blocks(layer)
+    try:
+        return infer_shape(layer, shape)
+    except (RuntimeError, ValueError, IndexError) as error:
+        mend = ""
+        if isinstance(layer, nn.Linear):
+            flatten = "Flatten() and then " if len(shape) > 1 else ""
+            mend = f"; {flatten}Linear({math.prod(shape)}, {layer.out_features}) would fit"
+        raise ValueError(f"{subject}, {layer}, cannot follow {before}: {error}{mend}") from None

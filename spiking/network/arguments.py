@@ -120,8 +120,8 @@ def count_samples(
 
 
 def _agreed(found: Sizes, what: str) -> int:
-    first, *others = {*found.values()}
-    if others:
+    first, *others = found.values()
+    if any(size != first for size in others):
         listed = ", ".join(f"{size} for {source}" for source, size in found.items())
         raise ValueError(f"the {what} must be the same throughout, but it is {listed}")
     return first

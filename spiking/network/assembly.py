@@ -82,6 +82,10 @@ class Component(nn.Module):
         """What the graph depends on that can change without an assignment; mostly nothing."""
         return ()
 
+    def change_count(self) -> int:
+        """How often `mark_changed` has been called."""
+        return self._revision
+
     def mark_changed(self) -> None:
         """Make the network compile again on its next run."""
         vars(self)["_revision"] = self._revision + 1
@@ -150,7 +154,12 @@ class Output(Component):
         raise NotImplementedError
 
     def result_from_variable(self, value: Tensor, steps: int, dt: float) -> Tensor:
-        return value
+        """The value may have any order in memory."""
+        raise NotImplementedError
+
+    def result_shape(self) -> tuple[int, ...]:
+        """That of its result, after the batch axis."""
+        raise NotImplementedError
 
     def traced_variable(self) -> str:
         """The variable that it reduces over time."""
@@ -183,7 +192,8 @@ def walk(root: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     while pending:
         path, module = pending.popleft()
         yield path, module
-        if isinstance(module, Assembly) or not isinstance(module, Component):
+        is_container = not (isinstance(module, Component) or getattr(module, "is_block", False))
+        if is_container or isinstance(module, Assembly):
             # Not `named_children`, for which `torch.export` may hand out stand-ins.
             for name, child in vars(module)["_modules"].items():
                 if child is not None and child not in seen:

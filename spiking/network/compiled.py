@@ -24,6 +24,13 @@ from spiking.network.stability import Stability
 from spiking.network.wiring import describe
 
 
+def ends_of(network: Assembly) -> tuple[dict[str, Input], dict[str, Output]]:
+    """Its inputs and its readouts, by their paths."""
+    modules = [module for _, module in walk(network)]
+    inputs = dict(sorted((m.path, m) for m in modules if isinstance(m, Input)))
+    return inputs, {m.path: m for m in modules if isinstance(m, Output)}
+
+
 class Compiled:
     """A network's description, and the graphs and programs that have been made of it.
 
@@ -56,10 +63,9 @@ class Compiled:
             if not (declared[name].fetch or declared[name].per_run)
         }
         self._per_run = {name for name, each in declared.items() if each.per_run}
-        self.inputs = dict(sorted((m.path, m) for m in modules if isinstance(m, Input)))
+        self.inputs, self.outputs = ends_of(network)
         others = [m for m in modules if isinstance(m, Source) and not isinstance(m, Input)]
         self.sources = {m.variable_name("spikes"): m for m in (*self.inputs.values(), *others)}
-        self.outputs = {m.path: m for m in modules if isinstance(m, Output)}
         self.wanted = {path: m.wanted_variable() for path, m in self.outputs.items()}
         self.has_derived_tensors = any(part.derived_tensors() for part in self.parts)
         self.hooked_outputs = {path for path, m in self.outputs.items() if has_user_hooks(m)}
@@ -145,14 +151,16 @@ class Compiled:
         device: torch.device,
         *,
         horizon: float = 0,
+        closed: bool = False,
     ) -> Program:
         """The program for the modes that the parts are in. It also records what readouts need.
 
         Args:
             horizon: The step up to which it runs, as `horizon_of` gives it.
+            closed: As for `Program`.
         """
         modes = self._modes()
-        key = (tuple(record), engine, dtype, device, horizon, modes)
+        key = (tuple(record), engine, dtype, device, horizon, closed, modes)
         if key not in self._programs:
             target = "" if engine == "reference" else target_for(device)
             with self._building():
@@ -166,7 +174,7 @@ class Compiled:
                     *record,
                     *(name for name, every_step in self.wanted.values() if every_step),
                 ]
-                self._programs[key] = Program(graph, names, engine, dtype, target)
+                self._programs[key] = Program(graph, names, engine, dtype, target, closed=closed)
         return self._programs[key]
 
     def _graph(self, modes: tuple[bool, ...], dtype: torch.dtype, horizon: float) -> Graph:

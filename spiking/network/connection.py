@@ -34,6 +34,8 @@ class Connection(Component):
             inputs has a target for each.
     """
 
+    other_pre: tuple[Group, ...] = ()
+
     def __init__(
         self, pre: Group, post: Group, *, delay: float | None = None, target: str = "exc"
     ) -> None:
@@ -54,6 +56,15 @@ class Connection(Component):
         """The name of what arrives from the pre group in this step."""
         return self.variable_name("input")
 
+    def all_pre_groups(self) -> tuple[Group, ...]:
+        """`pre_assembly`, and for a module of several inputs the others."""
+        return (self.pre_assembly, *self.other_pre)
+
+    def all_input_names(self) -> list[str]:
+        """The name of what arrives from each of those."""
+        others = (self.variable_name(f"input{k}") for k in range(2, len(self.all_pre_groups()) + 1))
+        return [self.get_input_name(), *others]
+
     def get_output_name(self) -> str:
         """The name of what it delivers to the post group in this step."""
         return self.variable_name("output")
@@ -67,7 +78,8 @@ class Connection(Component):
         return self.variable_name("weight")
 
     def extra_repr(self) -> str:
-        text = f"{self.pre_assembly.path or '?'} -> {self.post_assembly.path or '?'}"
+        text = " and ".join(each.path or "?" for each in self.all_pre_groups())
+        text += f" -> {self.post_assembly.path or '?'}"
         text += f", delay={self.delay}" if isinstance(self.delay, numbers.Real) else ""
         return text + ("" if self.target == "exc" else f", target={self.target!r}")
 
@@ -143,7 +155,8 @@ class Connection(Component):
 
     def display_ends(self) -> str:
         """How to speak of its two groups in a message."""
-        return f"from {self.pre_assembly.display_name()} to {self.post_assembly.display_name()}"
+        sources = " and ".join(each.display_name() for each in self.all_pre_groups())
+        return f"from {sources} to {self.post_assembly.display_name()}"
 
     def validate_delay(self) -> None:
         """Raise an error if `delay` has been given a value that it cannot take."""

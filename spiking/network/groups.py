@@ -22,6 +22,9 @@ from spiking.parameters.expression import Expression, tensor_for
 from spiking.parameters.sites import Members, Sites
 from spiking.parameters.spatial import Positions
 
+#: In place of a shape that will be set later. Until then the group's is ().
+UNKNOWN: Any = object()
+
 
 class Group(Assembly):
     """Something that a connection can start or end at.
@@ -32,15 +35,21 @@ class Group(Assembly):
         space: With positions, their float64 `coordinates`, `center`, `extent` and `edge_wrap`.
     """
 
+    shape: tuple[int, ...]
+    size: int
+
     def __init__(self, shape: int | Iterable[int], *, positions: Positions | None = None) -> None:
         super().__init__()
-        self.shape = sample_shape(as_shape(shape))
-        if not self.shape:
+        self.set_shape(() if shape is UNKNOWN else sample_shape(as_shape(shape)))
+        if not self.shape and shape is not UNKNOWN:
             raise ValueError("a group needs a size or a shape with at least one axis")
-        self.size = math.prod(self.shape)
         if positions is not None and not isinstance(positions, Positions):
             raise TypeError("positions must come from spatial.grid(...) or spatial.free(...)")
         self.space = positions.placed(self.size) if positions else None
+
+    def set_shape(self, shape: tuple[int, ...]) -> None:
+        """For a group that is not yet part of a network."""
+        vars(self).update(shape=shape, size=math.prod(shape))
 
     @property
     def positions(self) -> Tensor | None:

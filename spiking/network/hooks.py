@@ -5,10 +5,12 @@ is run once, before each run. Any other hook is a user's, and becomes a node of 
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
@@ -48,13 +50,18 @@ def _user_hooks(table: dict[int, Any]) -> Iterator[tuple[int, Any]]:
     return ((key, hook) for key, hook in [*table.items()] if not _tensor_of(hook))
 
 
+def _subject(part: nn.Module) -> nn.Module:
+    """The module on which the user put the hooks. A block runs copies of its neuron layers."""
+    return vars(part)["_original"]() if "_original" in vars(part) else part
+
+
 def after_pre_hooks(part: nn.Module, x: Tensor) -> Tensor:
     """What a part's forward pre-hooks make of its input."""
     args: Any = (x,)
     for key, hook in _user_hooks(part._forward_pre_hooks):
         if key in part._forward_pre_hooks_with_kwargs:
-            args = (hook(part, args, {}) or (args,))[0]
-        elif (result := hook(part, args)) is not None:
+            args = (hook(_subject(part), args, {}) or (args,))[0]
+        elif (result := hook(_subject(part), args)) is not None:
             args = result if isinstance(result, tuple) else (result,)
     return _checked(part, args[0], x)
 
@@ -64,7 +71,7 @@ def after_hooks(part: nn.Module, x: Tensor, y: Tensor) -> Tensor:
     output = y
     for key, hook in _user_hooks(part._forward_hooks):
         arguments: Any = [(x,), {}] if key in part._forward_hooks_with_kwargs else [(x,)]
-        if (result := hook(part, *arguments, output)) is not None:
+        if (result := hook(_subject(part), *arguments, output)) is not None:
             output = result
     return _checked(part, output, y)
 
@@ -108,3 +115,18 @@ def refuse_backward_hooks(module: nn.Module, name: str) -> None:
             f"{name} has a backward hook, which would never be called, as the part is compiled; "
             "use a forward hook that calls register_hook on its output"
         )
+
+
+@contextmanager
+def without_user_hooks(root: nn.Module) -> Iterator[None]:
+    """For a trial call, which no hook should see. A lazy module needs its own to get its shape."""
+    names = ("_forward_pre_hooks", "_forward_hooks")
+    modules = (x for x in root.modules() if not isinstance(x, LazyModuleMixin))
+    tables = [(vars(x), name, vars(x)[name]) for x in modules for name in names if vars(x)[name]]
+    try:
+        for own, name, table in tables:
+            own[name] = {key: hook for key, hook in table.items() if _tensor_of(hook)}
+        yield
+    finally:
+        for own, name, table in tables:
+            own[name] = table

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -15,21 +15,26 @@ from spiking.backend.run.program import ENGINES, Feed, Program
 from spiking.backend.run.reference import Span
 from spiking.backend.shapes import per_sample
 from spiking.backend.tensors import without_cached_casts
+from spiking.backend.time import to_steps
 from spiking.network import arguments, derived
 from spiking.network.assembly import Assembly
 from spiking.network.checks import require_choice, require_duration
-from spiking.network.compiled import Compiled
+from spiking.network.compiled import Compiled, ends_of
 from spiking.network.connection import Connection
 from spiking.network.groups import Input
 from spiking.network.hooks import after_hooks, after_pre_hooks
 from spiking.network.manners import idle_manners
-from spiking.network.state import Result, State
+from spiking.network.numbered import Numbered, wants_operator
+from spiking.network.scope import current_scope
+from spiking.network.state import Result, State, names_in, require_state
 
 _AT_REST = State({})
 _NOTHING = nullcontext()
+#: Up to this many steps, storing the state is a noticeable share of a run's traffic.
+_SHORT = 64
 
 
-class Network(Assembly):
+class Network(Assembly, Numbered):
     """A spiking network, as a `torch.nn.Module`. Times are in ms and rates in Hz.
 
     It compiles on first use, and again after its structure changes. Every call starts from rest
@@ -43,6 +48,8 @@ class Network(Assembly):
     """
 
     _anchor: Tensor
+    #: Whether `forward` has kernels of its own for short runs, which never store their state.
+    closes_short_runs: ClassVar[bool] = False
 
     def __init__(self, dt: float = 1.0, *, engine: str = "auto", batch_first: bool = False) -> None:
         super().__init__()
@@ -62,6 +69,10 @@ class Network(Assembly):
         recompute: bool = False,
     ) -> Any:
         """The `output` of `run`."""
+        if state is None and wants_operator(self) and (ends := self._ends_for_operator()):
+            return self._as_operator(ends, x, steps, duration, batch_size, lengths, recompute)
+        if self.closes_short_runs and state is None and not recompute:
+            return self._run(x, steps, duration, None, (), batch_size, lengths, closed=True).output
         return self.run(
             x,
             steps=steps,
@@ -98,7 +109,7 @@ class Network(Assembly):
             recompute: Run each stretch of time again in the backward pass, so that the memory for
                 training grows like the square root of the steps.
         """
-        # The network has a compiler of its own, so `torch.compile` is told to leave it alone.
+        # A `Result` cannot pass through `torch.compile`, which is told to leave this call alone.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
         return run(x, steps, duration, state, record, batch_size, lengths, recompute)
 
@@ -111,12 +122,18 @@ class Network(Assembly):
         record: str | Iterable[str],
         batch_size: int | None,
         lengths: Any,
-        recompute: bool,
+        recompute: bool = False,
+        *,
+        closed: bool = False,
     ) -> Result:
-        if state is not None and not isinstance(state, State):
-            raise TypeError(
-                f"state must be a State, such as result.state, not {type(state).__name__}"
-            )
+        require_state(state)
+        names = names_in(record)
+        if (scope := current_scope()) and (prefix := scope.prefix_for(self)) is not None:
+            return scope.run(
+                prefix, self, partial(Network.run, self), x,
+                steps=steps, duration=duration, state=state, record=names,
+                batch_size=batch_size, lengths=lengths, recompute=recompute,
+            )  # fmt: skip
         state = _AT_REST if state is None else state
         compiled = self.compiled_form(x)
         outer, device = self._kind(compiled.parameters(), x)
@@ -127,13 +144,17 @@ class Network(Assembly):
             _working(outer),
             device,
         )
-        names = _names(record)
         # Padding and hooks need a readout's whole input, where otherwise its kernel reduces that.
         traced = compiled.hooked_outputs if lengths is None else compiled.outputs.keys()
         traces = [compiled.outputs[x].traced_variable() for x in sorted(traced)] if traced else ()
         horizon = horizon_of(state.step + span.steps)
         program = compiled.program(
-            [*names, *traces], self.engine, span.dtype, device, horizon=horizon
+            [*names, *traces],
+            self.engine,
+            span.dtype,
+            device,
+            horizon=horizon,
+            closed=closed and span.steps <= _SHORT,
         )
         program.footprint.check(span)
         live = arguments.live_steps(lengths, span) if traced or lengths is not None else None
@@ -155,14 +176,14 @@ class Network(Assembly):
         for path, output in compiled.outputs.items():
             name, every_step = compiled.wanted[path]
             if live is not None and path in traced:
-                trace = after_pre_hooks(output, recorded[output.traced_variable()])
+                trace = after_pre_hooks(output, recorded[output.traced_variable()].contiguous())
                 value = after_hooks(output, trace, output.result_from_trace(trace, live, self.dt))
             else:
-                value = recorded[name] if every_step else carried[name].contiguous()
+                value = recorded[name] if every_step else carried[name]
                 value = output.result_from_variable(value, span.steps, self.dt)
             outputs[path] = shown(value, name if every_step else None)
         return Result(
-            {name: shown(recorded[name], name) for name in names},
+            {name: shown(recorded[name].contiguous(), name) for name in names},
             output=outputs if len(outputs) > 1 else next(iter(outputs.values()), None),
             state=State(compiled.lasting(carried), step=state.step + span.steps),
         )
@@ -179,6 +200,61 @@ class Network(Assembly):
                 feeds[name] = group.spike_feed(span, self.dt, step)
         return feeds
 
+    # The next four methods make the network an operator of PyTorch's: see `custom_op`.
+
+    def _ends_for_operator(self) -> Any:
+        from spiking.network import custom_op
+
+        return custom_op.ends_of(self._number)
+
+    def _as_operator(
+        self,
+        ends: Any,
+        x: Any,
+        steps: int | None,
+        duration: float | None,
+        batch_size: int | None,
+        lengths: Any,
+        recompute: bool,
+    ) -> Any:
+        from spiking.network import custom_op
+
+        inputs, outputs = ends
+        given = [x[path] for path in inputs] if isinstance(x, Mapping) else [x] * (x is not None)
+        given = [torch.as_tensor(each) for each in (*given, *[lengths] * (lengths is not None))]
+        if steps is None and duration is not None:
+            steps = to_steps(duration, self.dt)
+        options = [steps or 0, batch_size or 0, int(recompute), int(lengths is not None)]
+        results = custom_op.call(self, given, options)
+        return dict(zip(outputs, results, strict=True)) if len(outputs) > 1 else results[0]
+
+    def flat_forward(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
+        """`forward`, from and to plain lists."""
+        steps, batch_size, recompute, has_lengths = options
+        lengths = given.pop() if has_lengths else None
+        x = dict(zip(self.compiled_form().inputs, given, strict=False)) or None
+        result = self._run(
+            x, steps or None, None, None, (), batch_size or None, lengths, bool(recompute)
+        )
+        outputs = result.output.values() if isinstance(result.output, dict) else [result.output]
+        return [each.contiguous() for each in outputs]
+
+    def flat_examples(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
+        """Empty tensors like the results of that. Nothing is compiled or run."""
+        inputs, outputs = ends_of(self)
+        x = dict(zip(inputs, given, strict=False)) or None
+        dtype, device = self._kind(list(self.parameters()), x)
+        tensors = arguments.gather_inputs(x, inputs, device, self.batch_first)
+        timed = (x.shape[0] for path, x in tensors.items() if not inputs[path].encoder)
+        sized = (x.shape[0 if inputs[path].encoder else 1] for path, x in tensors.items())
+        steps, batch = next(timed, options[0]), next(sized, options[1] or 1)
+        both = (batch, steps) if self.batch_first else (steps, batch)
+        shapes = (
+            (*(both if x.wanted_variable()[1] else [batch]), *x.result_shape())
+            for x in outputs.values()
+        )
+        return [torch.empty(shape, dtype=dtype, device=device) for shape in shapes]
+
     def explain(self, *, record: str | Iterable[str] = (), operations: bool = True) -> str:
         """As text: the graph, how each part will run, and why any part is not fused.
 
@@ -188,10 +264,17 @@ class Network(Assembly):
         """
         compiled = self.compiled_form()
         dtype, device = self._kind(compiled.parameters(), None)
-        program = self._program_to_show(_names(record))
+        program = self._program_to_show(names_in(record))
         mode = "training" if self.training else "evaluation"
         setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
-        lines = [f"{type(self).__name__}: {setting}"]
+        head = f"{self._get_name()}: {setting}"
+        return "\n".join(
+            [head, *self.part_lines(program), *explain(program, operations=operations)]
+        )
+
+    def part_lines(self, program: Program) -> list[str]:
+        """For `explain`: what each part is, and which have no work in a program."""
+        compiled, lines = self.compiled_form(), []
         for part in compiled.parts:
             if part is not self and (details := part.extra_repr()):
                 delay = compiled.delays[part] if isinstance(part, Connection) else range(1)
@@ -199,7 +282,7 @@ class Network(Assembly):
         idle = idle_manners(compiled.parts, program, self._program_to_show)
         for manner in dict.fromkeys(idle.values()):
             lines += ["", f"{', '.join(path for path in idle if idle[path] == manner)}: {manner}"]
-        return "\n".join([*lines, *explain(program, operations=operations)])
+        return lines
 
     def part_manners(self) -> dict[str, str]:
         """For the path of each part, how it runs, in a few words."""
@@ -274,7 +357,3 @@ def _working(dtype: torch.dtype) -> torch.dtype:
 def _lateness(steps: range) -> str:
     first = f"{steps[0]} to " * (len(steps) > 1)
     return f", {first}{steps[-1]} step{'s' * (steps[-1] > 1)} late" if steps[-1] else ""
-
-
-def _names(record: str | Iterable[str]) -> tuple[str, ...]:
-    return (record,) if isinstance(record, str) else tuple(record or ())

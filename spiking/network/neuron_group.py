@@ -102,7 +102,8 @@ class NeuronGroup(Group):
         current = {key: self._real(key) for key in self.model.numeric_parameters()}
         known = name in current or name in self._starts or name in self.tensor_names()
         value = self._real(name) if known else self.model._with(current).state()[name]
-        return as_tensor(value).detach().expand(self.shape).clone()
+        value = as_tensor(value).detach()
+        return value.expand(self.shape or value.shape).clone()
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -163,7 +164,7 @@ class NeuronGroup(Group):
         backend.write(self.output_name, emitted.broadcast_to(self.output_shape))
 
     def extra_repr(self) -> str:
-        return f"{self.shape}, {self._current(self.model)}"
+        return f"{self.shape}, " * bool(self.shape) + f"{self._current(self.model)}"
 
     def declare_variables(self, backend: Backend) -> None:
         state = self.state_names()
@@ -182,6 +183,10 @@ class NeuronGroup(Group):
         """With a value for each neuron in place of each parameter object."""
 
         def draw(name: str, value: Any) -> Any:
+            per_neuron = isinstance(value, Learnable) and value.per_neuron
+            drawn = isinstance(getattr(value, "initial", value), Expression)
+            if not self.shape and (per_neuron or drawn):
+                raise ValueError(f"the layer has no shape, so give {name} as a tensor")
             if isinstance(value, Learnable) and isinstance(value.initial, Expression):
                 return value._replace(initial=draw(name, value.initial))
             return self.draw_per_neuron(name, value) if isinstance(value, Expression) else value
@@ -253,6 +258,8 @@ class NeuronGroup(Group):
 
     def _layout(self, name: str, shape: Sequence[int]) -> tuple[int, ...]:
         """How a value broadcasts against the group. A single axis is neurons or channels."""
+        if not self.shape:  # It is checked once the group has one.
+            return tuple(shape)
         if len(shape) == 1 and shape[0] == self.size:
             return self.shape
         if len(shape) == 1 and shape[0] in (1, self.shape[0]):

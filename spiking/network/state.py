@@ -1,6 +1,6 @@
 """What a run leaves behind."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -100,3 +100,13 @@ class Result(_Named):
 
     def __repr__(self) -> str:
         return f"Result({self._shapes()}, step={self.state.step})"
+
+
+def require_state(state: object) -> None:
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"state must be a State, such as result.state, not {type(state).__name__}")
+
+
+def names_in(record: str | Iterable[str]) -> tuple[str, ...]:
+    """What `record=` asks for."""
+    return (record,) if isinstance(record, str) else tuple(record or ())

@@ -82,7 +82,11 @@ def _check_membership(
     members = set(parts)
     plastic = {each for learner in learners for each in learner.trainable_connections}
     for part in parts:
-        referred = [*vars(part).values(), *getattr(part, "trainable_connections", ())]
+        referred = [
+            *vars(part).values(),
+            *getattr(part, "trainable_connections", ()),
+            *getattr(part, "other_pre", ()),
+        ]
         for other in referred:
             if isinstance(other, Component) and other not in members:
                 raise GraphError(
@@ -102,13 +106,13 @@ def _check_membership(
 def _cycles(groups: Sequence[Group], connections: Sequence[Connection]) -> list[list[Group]]:
     sources: dict[Group, list[Group]] = {group: [] for group in groups}
     for connection in connections:
-        sources[connection.post_assembly].append(connection.pre_assembly)
+        sources[connection.post_assembly] += connection.all_pre_groups()
     return components(sources)
 
 
 def _on_cycles(groups: Sequence[Group], connections: Sequence[Connection]) -> list[Connection]:
     cycle = {group: k for k, each in enumerate(_cycles(groups, connections)) for group in each}
-    return [c for c in connections if cycle[c.pre_assembly] == cycle[c.post_assembly]]
+    return [c for c in connections if cycle[c.post_assembly] in map(cycle.get, c.all_pre_groups())]
 
 
 def _delays(
@@ -142,11 +146,14 @@ def _order(groups: Sequence[Group], instant: Sequence[Connection]) -> list[Group
 
 def _receive(connection: Connection, delays: range, backend: Backend) -> None:
     """Build a connection on what arrives in this step."""
-    source = connection.pre_assembly.output_name
+    sources = [group.output_name for group in connection.all_pre_groups()]
     if delays[0]:
-        source = connection.variable_name("in_flight")
-        backend.add_variable(source, connection.pre_assembly.output_shape, delay=delays[0])
-    x = arriving = through_pre_hooks(backend, connection, backend.read(source))
+        sources = _in_flight(connection)
+        for name, group in zip(sources, connection.all_pre_groups(), strict=True):
+            backend.add_variable(name, group.output_shape, delay=delays[0])
+    for name, source in zip(connection.all_input_names()[1:], sources[1:], strict=True):
+        backend.write(name, backend.read(source))
+    x = arriving = through_pre_hooks(backend, connection, backend.read(sources[0]))
     if isinstance((connection.copied_connection() or connection).delay, Tensor):
         x = add_window(backend, connection.variable_name("recent"), x, len(delays))
     backend.write(connection.get_input_name(), x)
@@ -190,6 +197,10 @@ def _check_hooks(parts: Sequence[Component]) -> None:
     """The network itself is called, so its own hooks are PyTorch's business."""
     for part in (each for each in parts if each.path and has_user_hooks(each)):
         refuse_backward_hooks(part, part.display_name())
+        if getattr(part, "other_pre", ()):
+            raise GraphError(
+                f"{part.display_name()} has a hook, and several inputs; put the hook on its module"
+            )
         if not isinstance(part, Group | Connection | Output):
             raise GraphError(
                 f"{part.display_name()} has a hook, but no input or output to give it; put the "
@@ -197,10 +208,15 @@ def _check_hooks(parts: Sequence[Component]) -> None:
             )
 
 
+def _in_flight(connection: Connection) -> list[str]:
+    """The names of what is on its way from each of the pre groups."""
+    numbers = ["", *range(2, len(connection.all_pre_groups()) + 1)]
+    return [connection.variable_name(f"in_flight{k}") for k in numbers]
+
+
 def _send(connection: Connection, backend: Backend) -> None:
-    backend.write(
-        connection.variable_name("in_flight"), backend.read(connection.pre_assembly.output_name)
-    )
+    for name, group in zip(_in_flight(connection), connection.all_pre_groups(), strict=True):
+        backend.write(name, backend.read(group.output_name))
 
 
 def _sum_inputs(group: NeuronGroup, incoming: Sequence[Connection], backend: Backend) -> None:

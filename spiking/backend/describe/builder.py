@@ -312,15 +312,18 @@ def call_module(
     *,
     label: str,
     is_steady: Callable[[], bool],
+    is_batch_norm: bool = False,
 ) -> Symbol:
     """The node for a function that applies `module` to a batch, into which steps may be folded.
 
     Args:
         label: How to speak of it in a message.
         is_steady: Whether, for inputs that are constant in time, one call can stand for all steps.
+        is_batch_norm: The function does just what PyTorch's batch norm does, so it can be fused.
     """
     options = {"function": function, "module": module, "label": label, "is_steady": is_steady}
-    return Symbol(node_of(MODULE, (x.node for x in operands), shape, **options))
+    inputs = (x.node for x in operands)
+    return Symbol(node_of(MODULE, inputs, shape, is_batch_norm=is_batch_norm, **options))
 
 
 @contextmanager

@@ -172,6 +172,17 @@ class Graph:
     tensors: Mapping[str, Callable[[], Tensor]]
     periodic: tuple[Periodic, ...]
 
+    def substituted(self, standing_for: Mapping[Node, Node]) -> "Graph":
+        """The graph with some of its computed nodes replaced by others."""
+        writes = (carry.write for carry in self.carries.values())
+        new = substitute([*self.values.values(), *self.effects, *writes], standing_for)
+        return replace(
+            self,
+            values={name: new[node] for name, node in self.values.items()},
+            carries={name: replace(c, write=new[c.write]) for name, c in self.carries.items()},
+            effects=tuple(new[node] for node in self.effects),
+        )
+
 
 def ordered(
     roots: Iterable[Node],
@@ -232,3 +243,11 @@ def substitute(
 def varies(op: Operation, inputs: Iterable[Node]) -> bool:
     """Whether the result of an operation changes from step to step."""
     return op.form is Form.PYTHON or any(node.varying for node in inputs)
+
+
+def is_binary(node: Node) -> bool:
+    """Whether its values are sure to be 0, 1 or NaN."""
+    picks = node.op.form is Form.WINDOW and node.options.get("operation", "max") in ("max", "min")
+    if picks or node.op.form is Form.VIEW or node.op.algebra is Algebra.PRODUCT:
+        return all(map(is_binary, node.inputs))
+    return node.op.has(Trait.BINARY)

@@ -419,3 +419,8 @@ MODULE = Operation("module", lambda *inputs, function, **_: function(*inputs), f
 CALL = Operation("call", lambda *inputs, function, reason: function(*inputs), form=Form.PYTHON)
 #: One element of a call's tuple.
 ITEM = Operation("item", lambda results, index, label: results[index], form=Form.PYTHON)
+#: Passes its first operand on, once it has taken the statistics of batch norm's `module` from all
+#: its steps. The operands after it are the weight, the bias and what to add to the running mean.
+NORMALIZE = Operation("batch_norm", _outside, form=Form.LIBRARY)
+#: One of the `results` of that: the mean, the scale or the shift of each channel.
+STATISTIC = Operation("statistic", _outside, form=Form.LEAF)

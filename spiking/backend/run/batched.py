@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from spiking.backend.graph.nodes import Form, Node, Operation
+from spiking.backend.graph.nodes import Form, Node, Operation, is_binary
 from spiking.backend.run.reference import Carried, Span, Values, evaluate
 from spiking.backend.schedule.part import Part
 from spiking.backend.shapes import per_sample
@@ -20,6 +20,7 @@ class Batched:
 
     part: Part
     shortcuts: Shortcuts
+    spike_shortcuts: Shortcuts
 
     def run(self, values: Values, carried: Carried, span: Span) -> None:
         """Add the part's outputs, [steps, ...], to `values`."""
@@ -33,6 +34,8 @@ class Batched:
         if node.op.form is Form.ELEMENTWISE:
             return evaluate(node, inputs, span)
         shortcut = self.shortcuts.get(node.op)
+        if node.op in self.spike_shortcuts and is_binary(node.inputs[0]):
+            shortcut = self.spike_shortcuts[node.op]
         if shortcut and node.op.form is Form.PRODUCT:
             return evaluate(node, inputs, span, shortcut)
         folded = [_folded(x, value, span) for x, value in zip(node.inputs, inputs, strict=True)]

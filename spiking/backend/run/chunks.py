@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from spiking.backend.graph.nodes import Form, Graph, Node
-from spiking.backend.graph.operations import CALL, MODULE
+from spiking.backend.graph.operations import CALL, MODULE, NORMALIZE
 from spiking.backend.memory import require_memory
 from spiking.backend.run.reference import Span
+from spiking.backend.schedule.batch_norm import takes_statistics
 from spiking.backend.schedule.scheduler import Mode, Scheduled
 from spiking.backend.shapes import per_sample, sample_size
 
@@ -21,6 +22,7 @@ _WORK = 1 << 28
 _LONGEST_SUM = 1 << 13
 #: The weights that a loop can visit for the cost of one element of state.
 _WEIGHTS_PER_STATE = 16
+_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
 class Chunks:
@@ -38,18 +40,29 @@ class Chunks:
         self._work = 1 + sum(sample_size(node.shape) for node in state)
         self._work += sum(sample_size(node.shape) for node in weights) // _WEIGHTS_PER_STATE
         nodes = (node for each in scheduled for node in each.part.nodes)
-        self._modules = [node.options["module"] for node in nodes if node.op is MODULE]
+        calls = [node for node in nodes if node.op in (MODULE, NORMALIZE)]
+        #: Those that the program calls, or takes statistics for.
+        self.modules = [node.options["module"] for node in calls]
+        self._norms = [x for each in self.modules for x in each.modules() if isinstance(x, _NORMS)]
         self._has_effects = any(node.op is CALL for node in graph.effects)
+
+    def needs_whole_run(self) -> bool:
+        """Whether a module takes statistics over time, or would change in each call."""
+        return any(map(takes_statistics, self._norms)) or any(
+            module.training and [*module.buffers()] for module in self.modules
+        )
 
     def longest(self, span: Span, inputs: Iterable[Tensor], recompute: bool) -> int:
         """A module in training mode sees the whole run, as that may be part of its meaning."""
-        training = self._modules and [module for module in self._modules if module.training]
-        if recompute:
-            if self._has_effects or any([*module.buffers()] for module in training):
-                raise ValueError(
-                    "recompute=True would call a standalone function, or update batch norm, twice "
-                    "for each step; leave it out, or put batch norm in evaluation mode"
-                )
+        training = self.modules and [
+            *(module for module in self.modules if module.training),
+            *filter(takes_statistics, self._norms),
+        ]
+        if recompute and self._has_effects:
+            raise ValueError(
+                "recompute=True would call a standalone function twice for each step; leave it out"
+            )
+        if recompute and not self.needs_whole_run():
             return math.ceil(math.sqrt(span.steps))
         if training:
             require_memory(

@@ -7,7 +7,8 @@ import torch
 
 from spiking.backend.errors import FusionError
 from spiking.backend.graph.nodes import Form, Node, Trait
-from spiking.backend.graph.operations import MODULE, NUMBER, STATE, TENSOR
+from spiking.backend.graph.operations import MODULE, NUMBER, STATE, STATISTIC, TENSOR
+from spiking.backend.run.batch_norm import Statistics
 from spiking.backend.run.batched import Batched
 from spiking.backend.run.fused import Fused
 from spiking.backend.run.program import Program, Stage
@@ -51,7 +52,11 @@ def manners(program: Program) -> dict[str, str]:
     for stage in program.stages:
         fused = isinstance(stage, Fused) and not stage.fault
         manner = (
-            "all steps at once" if isinstance(stage, Batched) else "fused" if fused else "stepped"
+            "all steps at once"
+            if isinstance(stage, Batched | Statistics)
+            else "fused"
+            if fused
+            else "stepped"
         )
         for node in stage.part.nodes:
             if node.op.form is not Form.VIEW:
@@ -67,7 +72,7 @@ def manners(program: Program) -> dict[str, str]:
 def _is_trained(node: Node) -> bool:
     if node.op is MODULE:
         return any(each.requires_grad for each in node.options["module"].parameters())
-    return node.op is TENSOR and node.options["fetch"]().requires_grad
+    return node.op is STATISTIC or (node.op is TENSOR and node.options["fetch"]().requires_grad)
 
 
 def _manner(stage: Stage, trained: set[Node]) -> str:
@@ -79,6 +84,8 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
         return "one call over all steps" + (
             ", event-driven where its input is sparse" if sparse else ""
         )
+    if isinstance(stage, Statistics):
+        return "statistics over all steps; the next kernel scales and shifts"
     assert isinstance(stage, Fused)
     if stage.fault:
         return f"stepped in PyTorch, because {stage.fault}"

@@ -50,7 +50,7 @@ class Fused:
         self.target, self.fault, self.saved_size = target, "", 0
         self._tried: set[tuple[bool, ...]] = set()
         self._outside = [*part.sequences, *(x for x in part.statics if x.op is not NUMBER)]
-        self.inputs = [*self._outside, *(carry.read for carry in part.carries)]
+        self.inputs = [*self._outside, *(carry.read for carry in part.lasting)]
         self._plain: TimeLoop | None = None
         self._pairs: dict[tuple[bool, ...], _Pair | None] = {}
 
@@ -69,7 +69,7 @@ class Fused:
         """The tensors of `inputs`, and which of them want gradients."""
         tensors = [
             *(values[x] for x in self._outside),
-            *(carried[c.name] for c in self.part.carries),
+            *(carried[c.name] for c in self.part.lasting),
         ]
         return tensors, tuple(x.requires_grad for x in tensors) if torch.is_grad_enabled() else ()
 
@@ -102,7 +102,7 @@ class Fused:
             results = _Loop.apply(self, pair, span, *tensors)
             values.update(zip(part.outputs, results, strict=False))
             carried.update(
-                zip((c.name for c in part.carries), results[len(part.outputs) :], strict=True)
+                zip((c.name for c in part.lasting), results[len(part.outputs) :], strict=True)
             )
         else:
             Stepped(part).run(values, carried, span)
@@ -118,9 +118,15 @@ class Fused:
                 ) from None
             return None
         forward, backward = gradient.forward, gradient.backward
-        known = {*self._outside, *forward.outputs}
-        factors = [x for _, outer in gradient.outers for x in outer.inputs]
-        read = [*backward.sequences, *factors, *(x for x in backward.statics if x.op is not NUMBER)]
+        replayed = backward.replay.outputs if backward.replay else ()
+        starts = [carry.read for carry in backward.replay.lasting] if backward.replay else []
+        known = {*self._outside, *forward.outputs, *starts}
+        read = [
+            *(x for phase in backward.phases for x in phase.sequences if x not in replayed),
+            *(x for _, outer in gradient.outers for x in outer.inputs),
+            *(x for phase in backward.phases for x in phase.statics if x.op is not NUMBER),
+            *starts,
+        ]
         derived = ordered((x for x in read if not x.varying), stop=known)
         saved = [x for x in (*read, *(x for node in derived for x in node.inputs)) if x in known]
         kernels = (
@@ -141,7 +147,9 @@ class _Loop(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         part = fused.part
         values = dict(zip(fused.inputs, tensors, strict=True))
-        outputs, finals = pair.forward(values, {c.name: values[c.read] for c in part.carries}, span)
+        outputs, finals = pair.forward(values, {c.name: values[c.read] for c in part.lasting}, span)
+        # Autograd would forbid changing an output in place if it were a view.
+        outputs = {node: x if x._base is None else x.detach() for node, x in outputs.items()}
         ctx.save_for_backward(*(outputs[x] if x in outputs else values[x] for x in pair.saved))
         ctx.fused, ctx.pair, ctx.span = fused, pair, span
         ctx.set_materialize_grads(False)
@@ -150,7 +158,7 @@ class _Loop(torch.autograd.Function):
             *(outputs[x] for x in part.outputs if x not in pair.gradient.seeds),
             *(tensor for name, tensor in finals.items() if name not in live),
         )
-        return (*(outputs[x] for x in part.outputs), *(finals[c.name] for c in part.carries))
+        return (*(outputs[x] for x in part.outputs), *(finals[c.name] for c in part.lasting))
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -182,12 +190,15 @@ def _gradients(
     for node, tensor in zip(part.outputs, given, strict=False):
         if node in gradient.seeds:
             values[gradient.seeds[node]] = zero if tensor is None else tensor
-    last = zip(part.carries, given[len(part.outputs) :], strict=True)
-    outputs, first = pair.backward(values, {c.name: x for c, x in last if x is not None}, span)
+    last = zip(part.lasting, given[len(part.outputs) :], strict=True)
+    starts = {c.name: x for c, x in last if x is not None}
+    if replay := gradient.backward.replay:
+        starts.update((c.name, values[c.read]) for c in replay.lasting)
+    outputs, first = pair.backward(values, starts, span)
     values.update(outputs)
 
     found = {node: outputs[output] for node, output in gradient.sequences.items()}
-    found.update((carry.read, first[carry.name]) for carry in part.carries if carry.name in first)
+    found.update((carry.read, first[carry.name]) for carry in part.lasting if carry.name in first)
     terms = [(node, first[name]) for node, name in gradient.sums]
     for node, outer in gradient.outers:
         sides, ends = outer.inputs[:2], [values[x] for x in outer.inputs[2:]]

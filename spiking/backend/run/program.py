@@ -1,8 +1,10 @@
 """A scheduled graph, and the run of its parts over chunks of time."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from itertools import chain
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,17 +13,28 @@ from torch.utils.checkpoint import checkpoint
 from spiking.backend.describe.compensation import FIRST_LATE_STEP
 from spiking.backend.errors import FusionError
 from spiking.backend.graph.nodes import Form, Graph, Node, Periodic, ordered
-from spiking.backend.graph.operations import INPUT, LATE, NOISE, NUMBER, TENSOR
+from spiking.backend.graph.operations import (
+    INPUT,
+    LATE,
+    NOISE,
+    NORMALIZE,
+    NUMBER,
+    STATISTIC,
+    TENSOR,
+)
 from spiking.backend.run import noise
+from spiking.backend.run.batch_norm import Statistics
 from spiking.backend.run.batched import Batched
 from spiking.backend.run.chunks import Chunks
 from spiking.backend.run.footprint import Footprint, check_backward
 from spiking.backend.run.fused import Fused
 from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
 from spiking.backend.run.target import Target
+from spiking.backend.schedule.batch_norm import expansions
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.scheduler import Mode, Scheduled, schedule
 from spiking.backend.shapes import concrete
+from spiking.backend.tensors import BuffersAsNow
 
 ENGINES = ("auto", "fused", "reference")
 #: An input: one tensor for the whole run, or a function from a range of steps to their values.
@@ -38,7 +51,7 @@ class Stage(Protocol):
 
 
 class Outcome(NamedTuple):
-    """What a run gives: each recorded name at every step, and the last values of the carries."""
+    """What a run gives: each recording, in any order in memory, and the carries' last values."""
 
     recorded: dict[str, Tensor]
     carried: Carried
@@ -48,6 +61,9 @@ class Program:
     """A graph, ready to run with one engine on one kind of tensor, recording some names.
 
     A `target` that is a string says why there is none. Loops are then stepped in PyTorch.
+
+    A `closed` program runs from rest and in one chunk, and delivers nothing but its recordings.
+    Its kernels then keep their state to themselves.
     """
 
     def __init__(
@@ -57,13 +73,16 @@ class Program:
         engine: str,
         dtype: torch.dtype,
         target: Target | str,
+        *,
+        closed: bool = False,
     ) -> None:
-        self.graph = graph
+        graph, scheduled = _scheduled(graph, record, engine, target)
+        self.graph, self._closed = graph, closed
         self.recorded = {name: graph.values[name] for name in record}
         self._wanted = wanted = dict.fromkeys(self.recorded.values())
         self._copy_into = Tensor.copy_ if isinstance(target, str) else target.copy_into
-        event_driven = not isinstance(target, str) and target.event_driven
-        scheduled = schedule(graph, wanted, fuse=engine != "reference", event_driven=event_driven)
+        if closed:
+            scheduled = [each._replace(part=each.part.closed()) for each in scheduled]
         self.stages = [_stage(each, engine, target, dtype) for each in scheduled]
         shortcuts = () if isinstance(target, str) else target.shortcuts.items()
         self._shortcuts = {op: each for op, each in shortcuts if op.form is Form.LIBRARY}
@@ -77,7 +96,7 @@ class Program:
         ]
         self.statics = ordered([*statics, *(carry.initial for carry in self._carries)])
         self._numbers = [node for node in self.statics if node.op is NUMBER]
-        self._computed = [node for node in self.statics if node.op is not NUMBER]
+        self._computed = [node for node in self.statics if node.op not in (NUMBER, STATISTIC)]
         self._constants: tuple[int, Values] = (0, {})
 
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
@@ -131,7 +150,10 @@ class Program:
 
         pieces: dict[Node, list[Tensor]] = {node: [] for node in self._wanted}
         recompute = recompute and torch.is_grad_enabled()
-        longest = self._chunks.longest(span, chain(statics.values(), carried.values()), recompute)
+        inputs = chain(statics.values(), carried.values())
+        longest = span.steps if self._closed else self._chunks.longest(span, inputs, recompute)
+        # Where time cannot be cut, the stages are.
+        by_stages = recompute and self._chunks.needs_whole_run()
         done = 0
         while done < span.steps:
             count = min(longest, span.steps - done)
@@ -149,10 +171,10 @@ class Program:
                 carried,
                 span if count == span.steps else span._replace(steps=count),
             )
-            if recompute:
+            if recompute and not by_stages:
                 recorded, carried = checkpoint(self._run_chunk, *given, use_reentrant=False)
             else:
-                recorded, carried = self._run_chunk(*given)
+                recorded, carried = self._run_chunk(*given, recompute=by_stages)
             for history, value in zip(pieces.values(), recorded, strict=True):
                 history.append(value)
             last = done == span.steps
@@ -209,6 +231,8 @@ class Program:
         feeds: Mapping[str, Feed],
         carried: Carried,
         span: Span,
+        *,
+        recompute: bool = False,
     ) -> tuple[list[Tensor], Carried]:
         """The recordings, and the carries afterwards. It changes no argument, to be redone."""
         values = statics | noise.draw(self._noise, span) if self._noise else dict(statics)
@@ -220,11 +244,39 @@ class Program:
         for name, feed in feeds.items():
             if callable(feed) and (node := self.graph.values[name]) in self._inputs:
                 values[node] = feed(chunk)
-        for stage, expired in zip(self.stages, self._expired, strict=True):
-            stage.run(values, carried, span)
-            for node in expired:
-                del values[node]
+        everything = range(len(self.stages))
+        if recompute:
+            size = math.isqrt(len(self.stages)) + 1
+            for some in (everything[k : k + size] for k in everything[::size]):
+                values, carried = self._run_recomputed(some, values, carried, span)
+        else:
+            self._run_stages(everything, values, carried, span)
         return [_recording(node, values[node], span.steps) for node in self._wanted], carried
+
+    def _run_stages(self, some: range, values: Values, carried: Carried, span: Span) -> None:
+        for k in some:
+            self.stages[k].run(values, carried, span)
+            for node in self._expired[k]:
+                del values[node]
+
+    def _run_recomputed(
+        self, some: range, values: Values, carried: Carried, span: Span
+    ) -> tuple[Values, Carried]:
+        """Keep only what the stages begin with, and run them again in the backward pass."""
+
+        def run(*_: Tensor) -> tuple[Values, Carried]:
+            # A kernel may write over a spare input, which the second pass needs as it was.
+            spare = {
+                x: values[x].clone() for k in some for x in self.stages[k].part.spare if x in values
+            }
+            results = values | spare, dict(carried)
+            self._run_stages(some, *results, span)
+            return results
+
+        def contexts() -> tuple[Any, Any]:
+            return nullcontext(), BuffersAsNow(self._chunks.modules)
+
+        return checkpoint(run, *values.values(), use_reentrant=False, context_fn=contexts)
 
     def _between_steps(self, due: list[Periodic], carried: Carried) -> None:
         """Write what has been learned to the network's tensors, and call what is due."""
@@ -241,13 +293,35 @@ def _recording(node: Node, value: Tensor, steps: int) -> Tensor:
     if not node.varying:
         value = value.expand(steps, *value.shape)
     fresh = node.varying and node.op is not INPUT
-    return value.contiguous() if fresh else value.clone(memory_format=torch.contiguous_format)
+    return value if fresh else value.clone(memory_format=torch.contiguous_format)
+
+
+def _scheduled(
+    graph: Graph, record: Sequence[str], engine: str, target: Target | str
+) -> tuple[Graph, list[Scheduled]]:
+    """The graph as the target runs it, and its parts."""
+
+    def parts(graph: Graph) -> list[Scheduled]:
+        wanted = dict.fromkeys(graph.values[name] for name in record)
+        event_driven = not isinstance(target, str) and target.event_driven
+        return schedule(graph, wanted, fuse=engine != "reference", event_driven=event_driven)
+
+    scheduled = parts(graph)
+    if isinstance(target, str) or not (norms := expansions(scheduled)):
+        return graph, scheduled
+    graph = graph.substituted(norms)
+    return graph, parts(graph)
 
 
 def _stage(scheduled: Scheduled, engine: str, target: Target | str, dtype: torch.dtype) -> Stage:
     part, mode, reason = scheduled
+    if part.nodes[0].op is NORMALIZE:
+        assert isinstance(target, Target)
+        return Statistics(part, target)
     if mode is Mode.BATCHED:
-        return Batched(part, {} if isinstance(target, str) else target.shortcuts)
+        if isinstance(target, str):
+            return Batched(part, {}, {})
+        return Batched(part, target.shortcuts, target.spike_shortcuts)
     if mode is Mode.KERNEL and not isinstance(target, str):
         return Fused(part, target, dtype, strict=engine == "fused")
     reason = reason or str(target)

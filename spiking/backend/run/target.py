@@ -20,7 +20,10 @@ class TimeLoop(Protocol):
     def __call__(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
     ) -> tuple[Values, Carried]:
-        """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
+        """The outputs for all steps, and the last values of the lasting carries.
+
+        A carry that is missing starts at its initial number.
+        """
 
 
 class Target(NamedTuple):
@@ -29,7 +32,11 @@ class Target(NamedTuple):
     Attributes:
         time_loop: Compiles a part for one dtype.
         outer_sum: A weight's gradient from two sequences, and the ends of its edges if it has any.
+        moments: The mean and the variance of each channel of x, [steps, batch, channels, ...].
+        add_centred: `(total, x, mean, slope, constant)` gives `total + (x - mean) * slope +
+            constant`, with one of the last three for each channel. It may overwrite `total`.
         shortcuts: Faster forms of some operations over all steps at once.
+        spike_shortcuts: The same, for a first operand that is known to be 0 or 1.
         copy_into: `Tensor.copy_`, for what a time loop returns.
         event_driven: A whole step, whatever it does, is one kernel that follows the spikes.
         checked: Each kernel is compared with the reference engine before its first use.
@@ -37,7 +44,10 @@ class Target(NamedTuple):
 
     time_loop: Callable[[Part, torch.dtype], TimeLoop]
     outer_sum: Callable[..., Tensor]
+    moments: Callable[[Tensor], tuple[Tensor, Tensor]]
+    add_centred: Callable[..., Tensor]
     shortcuts: Shortcuts
+    spike_shortcuts: Shortcuts
     copy_into: Callable[[Tensor, Tensor], Tensor]
     event_driven: bool
     checked: bool

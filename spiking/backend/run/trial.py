@@ -57,7 +57,7 @@ def _results(
     state = {c.name: cut(carried[c.name], c.read, int(c.delay > 1)) for c in part.carries}
     inputs = [x for x in (*given.values(), *state.values()) if x.requires_grad and gradients]
     run(given, state, span)
-    results = [*(given[node] for node in part.outputs), *state.values()]
+    results = [*(given[node] for node in part.outputs), *(state[c.name] for c in part.lasting)]
     loss = sum(((x * random(x.shape)).nan_to_num().sum() for x in results), random(()))
     if not loss.requires_grad:
         return [*results, *map(torch.zeros_like, inputs)]

@@ -9,10 +9,13 @@ from operator import add
 from spiking.backend.describe.symbol import Symbol, apply, leaf, number
 from spiking.backend.errors import FusionError
 from spiking.backend.graph.nodes import Carry, Form, Node, ordered
-from spiking.backend.graph.operations import PLACEHOLDER, STATE
+from spiking.backend.graph.operations import LATE, NOISE, NORMALIZE, PLACEHOLDER, STATE
 from spiking.backend.schedule.layout import Layout
 from spiking.backend.schedule.part import Part
 from spiking.backend.shapes import Shape, per_sample, sample_size
+
+#: Ends the name of a carry in a replay, to tell it from its gradient.
+REPLAYED = "[replayed]"
 
 
 @dataclass(frozen=True)
@@ -112,9 +115,38 @@ def differentiate(part: Part, wanted: Collection[Node]) -> Gradient:
     if matrices & touched or any(map(layout.obstacle, backward.nodes)):
         raise FusionError("a gradient has to pass through weights that change during the run")
     extra = [x for x in saved if x not in part.sequences and x not in part.outputs]
+    backward = replace(
+        backward,
+        transient=part.transient & {carry.name for carry in later},
+        totals=frozenset(name for node, name in sums if not per_sample(node.shape)),
+    )
+    if not kept and (replay := _replay([x for x in saved if x not in part.sequences], part)):
+        extra, backward = [], replace(backward, replay=replay)
     saving = replace(part, outputs=(*part.outputs, *extra), spare=part.spare - {*saved})
     backward = replace(backward, spare=frozenset(extra) - {*kept})
     return Gradient(saving, backward, seeds, sequences, sums, outers)
+
+
+def _replay(values: list[Node], part: Part) -> Part | None:
+    """The part that works out some values again, if that needs nothing more to be saved.
+
+    Batch norm keeps its input for its own gradient. From that, the neurons behind it can simply
+    run a second time.
+    """
+    given, reached, roots = {*part.sequences}, set[Node](), values
+    while found := ordered(roots, stop=given | reached):
+        reached.update(found)
+        roots = [carry.write for carry in part.carries if carry.read in reached]
+    carries = [replace(c, name=c.name + REPLAYED) for c in part.carries if c.read in reached]
+    replay = Part.of(carries, values, given=given)
+    local = (Form.LEAF, Form.ELEMENTWISE, Form.VIEW, Form.WINDOW)
+    if not (
+        any(x.op is NORMALIZE for x in replay.sequences)
+        and all(x.op in (NORMALIZE, NOISE, LATE) for x in replay.sequences)
+        and all(x.op.form in local and per_sample(x.shape) for x in replay.nodes)
+    ):
+        return None
+    return replace(replay, transient=frozenset(name + REPLAYED for name in part.transient))
 
 
 def _state(name: str, shape: Shape) -> Symbol:

@@ -17,7 +17,8 @@ from spiking.backend.schedule.cycles import connected
 from spiking.backend.shapes import Shape, per_sample, sample_shape, sample_size
 
 _KEEP_LAYOUT = (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION)
-_FEWEST_CHANNELS = 8
+#: With fewer than this, putting the channels last would leave most lanes empty.
+FEWEST_CHANNELS = 8
 
 
 class Space(NamedTuple):
@@ -105,8 +106,8 @@ class Layout:
 
     def _window_obstacle(self, node: Node) -> str:
         channels, *space = sample_shape(node.shape)
-        if channels < _FEWEST_CHANNELS or len(space) < 2:
-            return f"a kernel pools only {_FEWEST_CHANNELS} channels or more, in 2 axes or more"
+        if channels < FEWEST_CHANNELS or len(space) < 2:
+            return f"a kernel pools only {FEWEST_CHANNELS} channels or more, in 2 axes or more"
         if {core(x.shape) for x in (node, *node.inputs)} & self._channels_first:
             return "a value that is pooled is also needed in another layout"
         return ""

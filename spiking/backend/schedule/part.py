@@ -1,11 +1,13 @@
 """Parts: the pieces into which a graph is cut, each of which runs over many steps at a time."""
 
 from collections.abc import Container, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from spiking.backend.graph.nodes import Carry, Node, ordered
+from spiking.backend.graph.operations import NUMBER
+from spiking.backend.shapes import per_sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,11 @@ class Part:
         outputs: The values to deliver for every step.
         backwards: Whether time runs from the last step to the first.
         spare: The sequences that nothing needs afterwards, so that outputs may overwrite them.
+        transient: The carries that start at their initial numbers, and whose last values nobody
+            wants. They need never be in memory as a whole.
+        totals: The carries that only add up, from zero. Their last values may have any length
+            along the batch axis, as only the sum over that is wanted.
+        replay: A part that runs first, forwards in time. Its outputs are among the sequences.
     """
 
     nodes: tuple[Node, ...]
@@ -28,6 +35,9 @@ class Part:
     outputs: tuple[Node, ...]
     backwards: bool = False
     spare: frozenset[Node] = frozenset()
+    transient: frozenset[str] = frozenset()
+    totals: frozenset[str] = frozenset()
+    replay: "Part | None" = None
 
     @classmethod
     def of(
@@ -51,6 +61,26 @@ class Part:
             outputs=outputs,
             backwards=backwards,
         )
+
+    @property
+    def lasting(self) -> list[Carry]:
+        """The carries whose values are given and returned."""
+        return [carry for carry in self.carries if carry.name not in self.transient]
+
+    @property
+    def phases(self) -> list["Part"]:
+        """Its loops over time, in order."""
+        return [self.replay, self] if self.replay else [self]
+
+    def closed(self) -> "Part":
+        """For a run that starts from rest, and that nothing follows."""
+        names = (
+            c.name
+            for c in self.carries
+            if c.initial.op is NUMBER and per_sample(c.read.shape)
+            if c.delay == 1 and not c.read.is_window
+        )
+        return replace(self, transient=frozenset(names))
 
     def into_ring(self, carry: Carry, start: Tensor, steps: int) -> Tensor:
         """A carry as a kernel keeps it, where step t has the slot t modulo the delay."""

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from spiking.backend.graph.nodes import Carry, Form, Graph, Node, Trait, ordered
-from spiking.backend.graph.operations import CALL, INPUT, LATE, MODULE, NOISE, STATE
+from spiking.backend.graph.operations import CALL, INPUT, LATE, MODULE, NOISE, NORMALIZE, STATE
 from spiking.backend.schedule.cycles import components, connected
 from spiking.backend.schedule.layout import Layout, narrows
 from spiking.backend.schedule.part import Part
@@ -183,6 +183,8 @@ def _classify(
         return _Component(nodes, mode, "".join(obstacles[:1]), joins)
     if joins and form is Form.WINDOW:
         return _Component(nodes, Mode.KERNEL, joins=nodes[0] in joiners)
+    if joins and any(x.op is NORMALIZE for x in nodes[0].inputs):
+        return _Component(nodes, Mode.KERNEL)
     joins &= form is not Form.PRODUCT or nodes[0] in joiners
     return _Component(nodes, None if joins else Mode.BATCHED, joins=joins)
 

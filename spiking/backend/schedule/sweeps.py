@@ -52,6 +52,7 @@ class StepPlan:
     """The sweeps of a part's step.
 
     Attributes:
+        phases: The plan of the part's replay, if it has one, and then this one.
         parallel: Samples do not affect each other, so that threads can share them out.
         elementwise: Nor do neurons.
         shared_lanes: The lanes that threads may share out: all of an elementwise step, or else 1.
@@ -59,9 +60,12 @@ class StepPlan:
             one array that has all its values, so that a step stores only the newest.
     """
 
-    def __init__(self, part: Part, *, channels_last: bool = False) -> None:
+    def __init__(
+        self, part: Part, *, channels_last: bool = False, layout: Layout | None = None
+    ) -> None:
         self.part = part
-        self.layout = Layout(part.nodes, part.carries)
+        nodes = [node for phase in part.phases for node in phase.nodes]
+        self.layout = layout or Layout(nodes, (c for each in part.phases for c in each.carries))
         self._inside = set(part.nodes)
         self._spaces = {
             node: self.layout.space(node.inputs[0] if node.op.form is Form.REDUCTION else node)
@@ -87,6 +91,12 @@ class StepPlan:
             and self.sweeps[0].space.rows == 1
             and all(node.op.form is Form.ELEMENTWISE for node in self._spaces)
         )
+        self.phases = [self]
+        if part.replay:
+            replay = StepPlan(part.replay, channels_last=channels_last, layout=self.layout)
+            alike = replay.elementwise and replay.sweeps[0].space == self.sweeps[0].space
+            self.elementwise = replay.elementwise = self.elementwise and alike
+            self.phases.insert(0, replay)
         self.shared_lanes = self.sweeps[0].space.lanes if self.elementwise else 1
 
     def source(self, node: Node) -> Node:

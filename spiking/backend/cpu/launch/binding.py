@@ -30,7 +30,8 @@ class Slot:
     """
 
     def __init__(self, buffer: Buffer, span: Span, channel_axis: int, plan: StepPlan) -> None:
-        self.buffer, self._span, self._part = buffer, span, plan.part
+        self.buffer, self._span = buffer, span
+        self._part = next((x for x in plan.part.phases if buffer.of in x.carries), plan.part)
         source, shape = buffer.of, concrete(buffer.shape, span.batch)
         if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
             shape = (span.steps, *shape)
@@ -52,6 +53,7 @@ class Slot:
         self.bind = {
             Role.OUTPUT: self._output,
             Role.STATE: self._state,
+            Role.TOTAL: self._state,
             Role.WINDOW: self._window,
             Role.EDGES: self._edges,
         }.get(buffer.role, self._input)

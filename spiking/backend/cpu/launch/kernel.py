@@ -26,12 +26,16 @@ from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.sweeps import StepPlan
 from spiking.backend.shapes import BATCH, concrete, sample_shape, sample_size
 
-#: The elements that one task advances through time; their state stays in the L1 cache.
+#: The elements that one tile advances through time; their state stays in the L1 cache.
 _TILE = 2048
 #: But a sample is cut only beyond this many, as memory is read faster in long stretches.
 _STRETCH = 8192
 _MOST_PLANS = 32
-_SCRATCH = (Role.SCRATCH, Role.INDEX)
+#: The tasks of a thread, if each has several tiles. More even out the load, but need more memory.
+_TASKS = 4
+#: The most terms that a task adds up in one element of a total.
+_LONGEST_SUM = 1 << 13
+_SCRATCH = (Role.SCRATCH, Role.INDEX, Role.REPLAYED)
 
 
 class _Prepared(NamedTuple):
@@ -89,7 +93,7 @@ class TimeLoop:
                 self._bound.append((buffer, self._kernel.positions[name]))
                 if buffer.role is Role.WINDOW:
                     self._pitches.append((k, self._kernel.positions[f"{name}_pitch"]))
-                elif buffer.of and buffer.role in (Role.STATE, Role.OUTPUT):
+                elif buffer.of and buffer.role in (Role.STATE, Role.TOTAL, Role.OUTPUT):
                     result = buffer.of
                     self._results.append((k, result.name if isinstance(result, Carry) else result))
 
@@ -99,16 +103,20 @@ class TimeLoop:
         weights = sum(sample_size(node.inputs[1].shape) for node in products)
         self._together = min(TOGETHER, 1 << (weights // max(1, 2 * self._width)).bit_length())
         self._sliding = list(dict.fromkeys(plan.sliding.values()))
-        shapes = {sample_shape(node.shape) for node in (*part.nodes, *part.sequences)}
+        shapes = {
+            sample_shape(node.shape)
+            for each in part.phases
+            for node in (*each.nodes, *each.sequences)
+        }
         frame = shapes.pop() if plan.elementwise and len(shapes) == 1 else ()
-        inputs = (*part.sequences, *part.statics) if len(frame) > 1 else ()
-        self._frames = [node for node in inputs if node.shape == (BATCH, *frame)]
+        inputs = (x for each in part.phases for x in (*each.sequences, *each.statics))
+        self._frames = [x for x in inputs if x.shape == (BATCH, *frame) and len(frame) > 1]
         self._launches: dict[tuple[Span, int, int], _Launch] = {}
 
     def __call__(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
     ) -> tuple[Values, Carried]:
-        """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
+        """See `run.target.TimeLoop`."""
         threads, integers, slots, idle = self._launch(span, self._channel_axis(values))
         outputs, finals = {}, {}
         for carry in self._sliding:
@@ -154,17 +162,23 @@ class TimeLoop:
         if known := self._launches.get(key := (span, channel_axis, threads)):
             return known
         threads = threads if plan.shared_lanes > 1 else min(threads, span.batch)
-        integers = {name: size for size, name in self._source.sizes.items()}
+        integers = {name: size for (size, _), name in self._source.sizes.items()}
         integers |= {"steps": span.steps, "batch": span.batch}
-        integers["task_samples"], integers["task_lanes"] = self._task_size(span.batch, threads)
-        slots = [(Slot(buffer, span, channel_axis, plan), at) for buffer, at in self._bound]
+        tile, lanes = self._tile_size(span.batch, threads)
+        tiles = min(pieces(span.batch, tile * threads * _TASKS), pieces(_LONGEST_SUM, span.steps))
+        integers |= {"tile_samples": tile, "task_samples": tile * tiles, "task_lanes": lanes}
+        local = span._replace(batch=_local_samples(integers))
+        slots = [
+            (Slot(buffer, local if buffer.is_local else span, channel_axis, plan), at)
+            for buffer, at in self._bound
+        ]
         if len(self._launches) >= _MOST_PLANS:
             self._launches.clear()
         known = self._launches[key] = _Launch(threads, integers, slots, [])
         return known
 
-    def _task_size(self, batch: int, threads: int) -> tuple[int, int]:
-        """The samples and lanes of one task."""
+    def _tile_size(self, batch: int, threads: int) -> tuple[int, int]:
+        """The samples and lanes of one tile."""
         size = self._plan.shared_lanes
         if not self._plan.parallel:
             return batch, size
@@ -176,15 +190,22 @@ class TimeLoop:
 
     def _prepare(self, integers: dict[str, int]) -> _Prepared:
         """All scratch buffers lie in one array, each from the start of a cache line."""
-        sizes = {
-            name: math.prod(concrete(buffer.shape, integers["batch"]))
-            for buffer, name in self._source.buffers.items()
-            if buffer.role in _SCRATCH
-        }
+        sizes, strides = {}, {}
+        for buffer, name in self._source.buffers.items():
+            if buffer.role in _SCRATCH:
+                batch = _local_samples(integers) if buffer.is_local else integers["batch"]
+                strides[name] = math.prod(concrete(buffer.shape, batch))
+                steps = integers["steps"] if buffer.role is Role.REPLAYED else 1
+                sizes[name] = steps * strides[name]
         lanes = self._vector_lanes
         *starts, end = accumulate((pieces(n, lanes) * lanes for n in sizes.values()), initial=0)
         memory = workspace.empty([end], self._dtype)
         arrays = {name: described(x) for name, x in self._constants.items()}
         for (name, size), start in zip(sizes.items(), starts, strict=True):
-            arrays[name] = (memory.data_ptr() + start * memory.itemsize, size, 0)
+            arrays[name] = (memory.data_ptr() + start * memory.itemsize, size, strides[name])
         return _Prepared(self._kernel.block({**integers, **arrays}), memory)
+
+
+def _local_samples(integers: Mapping[str, int]) -> int:
+    """Those that a local buffer has room for: a tile for each task."""
+    return pieces(integers["batch"], integers["task_samples"]) * integers["tile_samples"]

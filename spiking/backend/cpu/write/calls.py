@@ -134,7 +134,8 @@ def _unpool(at: Places, node: Node) -> None:
 def _pooling(at: Places, node: Node) -> list[object]:
     """The arguments that a pooling and its gradient share. Taps are written out, to unroll."""
     window, operation = Window.of_pooling(node), node.options.get("operation", "max")
-    sizes = math.prod(window.positions), sample_shape(node.shape)[0]
+    positions = at.source.size(math.prod(window.positions), "positions")
+    channels = at.source.size(sample_shape(node.shape)[0], "channels")
     taps, sign = math.prod(window.size), {"max": 1, "min": -1}.get(operation, 0)
     divisor = taps if operation == "mean" else 1
-    return [at.table(node), *map(at.source.size, sizes), taps, sign, divisor]
+    return [at.table(node), positions, channels, taps, sign, divisor]

@@ -15,19 +15,36 @@ from spiking.backend.graph.nodes import Carry, Form, Node
 from spiking.backend.graph.operations import NUMBER
 from spiking.backend.schedule.layout import flat
 from spiking.backend.schedule.sweeps import StepPlan, Sweep
+from spiking.backend.shapes import sample_size
 
 
 def write(plan: StepPlan, vector_lanes: int) -> tuple[Source, str]:
     """The arguments and the text of the kernel that follows a plan."""
-    at = Places(plan)
-    for sweep in plan.sweeps:
-        at.source.line(f"# {', '.join(dict.fromkeys(node.op.name for node in sweep.nodes))}")
-        if sweep.is_routine:
-            [node] = sweep.nodes
-            ROUTINES[node.op](at, node)
-        else:
-            _SweepWriter(at, sweep, vector_lanes).write()
-    return at.source, at.source.text(lanes=plan.shared_lanes, backwards=plan.part.backwards)
+    source, replay = Source(), plan.part.replay
+    for phase in plan.phases:
+        at = Places(phase, source, replay.outputs if replay else ())
+        _start_transients(at)
+        steps = "steps - 1, -1, -1" if phase.part.backwards else "steps"
+        with source.block(f"for t in range({steps})"):
+            for sweep in phase.sweeps:
+                source.line(f"# {', '.join(dict.fromkeys(node.op.name for node in sweep.nodes))}")
+                if sweep.is_routine:
+                    [node] = sweep.nodes
+                    ROUTINES[node.op](at, node)
+                else:
+                    _SweepWriter(at, sweep, vector_lanes).write()
+    return source, source.text(lanes=plan.shared_lanes)
+
+
+def _start_transients(at: Places) -> None:
+    """Each tile sets these for itself."""
+    part = at.plan.part
+    for carry in (each for each in part.carries if each.name in part.transient):
+        state, size = at.value(carry.read, "b"), at.size(carry.read)
+        if at.plan.elementwise and size != "1":
+            state, size = f"{state}[i0:]", "i1 - i0"
+        with at.source.block("for b in range(b0, b1)"):
+            at.source.line(call("fill", state, size, at.source.number(carry.initial)))
 
 
 class _SweepWriter:
@@ -163,8 +180,12 @@ class _SweepWriter:
     def _look_ahead(self, buffer: Buffer, place: str) -> None:
         """The next step lies too far away for the processor to fetch it unasked."""
         if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
-            sign = "-" if self._plan.part.backwards else "+"
-            self._source.line(f"prefetch({place} {sign} {self._source.name(buffer)}.stride)")
+            name, backwards = self._source.name(buffer), self._plan.part.backwards
+            left, sign = ("t", "-") if backwards else ("steps - 1 - t", "")
+            tile = f"(b1 - b0) * {self._source.size(sample_size(buffer.shape))}"
+            self._source.line(
+                f"prefetch({place} + onward({sign}{name}.stride, {left}, steps, {tile}))"
+            )
 
     def _accumulate(self, node: Node, value: str, n: str) -> None:
         result = self._plan.layout.space(node)
@@ -175,7 +196,7 @@ class _SweepWriter:
     def _store(self, node: Node, target: Node | Carry | None) -> None:
         source, space, value = self._source, self._space, self._registers[node]
         if isinstance(target, Node):
-            buffer = Buffer(Role.OUTPUT, target, target.shape, space.rows > 1)
+            buffer = self._at.output(target, space)
         else:
             buffer = self._at.buffer(target.read if target else node, space)
         place = source.place(buffer, space, b="b", j="j", i="i")

@@ -1,10 +1,12 @@
 """Where a kernel keeps each value of a part, as text for its source."""
 
+from collections.abc import Container
+
 from spiking.backend.cpu.write.source import Buffer, Edges, Role, Source
-from spiking.backend.graph.nodes import Node
+from spiking.backend.graph.nodes import Carry, Node
 from spiking.backend.schedule.layout import Space, flat
 from spiking.backend.schedule.sweeps import StepPlan
-from spiking.backend.shapes import Shape, sample_size
+from spiking.backend.shapes import Shape, per_sample, sample_size
 
 #: The arrays of a list of synapses, which `library.edges` describes.
 EDGE_ARRAYS = ("starts", "ends", "ids")
@@ -13,8 +15,8 @@ EDGE_ARRAYS = ("starts", "ends", "ids")
 class Places:
     """Names the arrays that a step's code needs, and adds them to the arguments of its source."""
 
-    def __init__(self, plan: StepPlan) -> None:
-        self.plan, self.source = plan, Source()
+    def __init__(self, plan: StepPlan, source: Source, replayed: Container[Node]) -> None:
+        self.plan, self.source, self._replayed = plan, source, replayed
         self._carries = {carry.read: carry for carry in plan.part.carries}
         self._sequences = set(plan.part.sequences)
 
@@ -25,12 +27,24 @@ class Places:
         if node.is_window:
             return Buffer(Role.WINDOW, node, node.shape)
         if node in self._carries:
-            return Buffer(Role.STATE, self._carries[node], node.shape, swapped)
+            return Buffer(self._role(self._carries[node]), self._carries[node], node.shape, swapped)
         if node in self._sequences:
-            return Buffer(Role.SEQUENCE, node, node.shape, swapped)
+            role = Role.REPLAYED if node in self._replayed else Role.SEQUENCE
+            return Buffer(role, node, node.shape, swapped)
         if node.varying:
             return Buffer(Role.SCRATCH, node, node.shape)
         return Buffer(Role.STATIC, node, shape or node.shape, swapped)
+
+    def _role(self, carry: Carry) -> Role:
+        if carry.name in self.plan.part.transient:
+            return Role.SCRATCH
+        is_total = carry.name in self.plan.part.totals and per_sample(carry.read.shape)
+        return Role.TOTAL if is_total else Role.STATE
+
+    def output(self, node: Node, space: Space) -> Buffer:
+        """Where an output goes."""
+        is_replay = node in self._replayed and not self.plan.part.backwards
+        return Buffer(Role.REPLAYED if is_replay else Role.OUTPUT, node, node.shape, space.rows > 1)
 
     def value(self, node: Node, b: str = "") -> str:
         """The array of a flat value in this step, or of its sample b."""

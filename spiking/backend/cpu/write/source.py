@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from spiking.backend.graph.nodes import Carry, Node
 from spiking.backend.schedule.layout import Space
-from spiking.backend.shapes import Shape
+from spiking.backend.shapes import Shape, per_sample
 
 _LIBRARY = "edges events functions history lanes loops memory sizes tiles windows"
 _HEAD = [
@@ -33,6 +33,8 @@ class Role(enum.Enum):
     SEQUENCE = "sequence"  #: An input with a value for each step.
     OUTPUT = "output"  #: A result with a value for each step.
     STATE = "state"  #: A carry, which is changed in place.
+    TOTAL = "total"  #: A carry that the tiles of a task all add to.
+    REPLAYED = "replayed"  #: A sequence that a tile works out and then reads, backwards.
     WINDOW = "window"  #: A sequence whose steps overlap, and whose samples lie a *pitch* apart.
     SCRATCH = "scratch"  #: Reals that pass from one sweep of a step to another.
     INDEX = "index"  #: Integers that only the kernel uses.
@@ -56,6 +58,12 @@ class Buffer(NamedTuple):
     purpose: str = ""
     edges: "Edges | None" = None
 
+    @property
+    def is_local(self) -> bool:
+        """Whether it has room for only one tile of each task, so that it stays in the cache."""
+        reused = self.role in (Role.SCRATCH, Role.TOTAL, Role.REPLAYED) and not self.purpose
+        return reused and per_sample(self.shape)
+
 
 class Edges(NamedTuple):
     """The two ends of a list of synapses, each with its number of neurons; sorted by the first."""
@@ -77,7 +85,7 @@ class Source:
 
     def __init__(self) -> None:
         self.buffers: dict[Buffer, str] = {}
-        self.sizes: dict[int, str] = {}
+        self.sizes: dict[tuple[int, object], str] = {}
         self.numbers: dict[Node, str] = {}
         self.preamble: list[str] = []
         self._lines: list[str] = []
@@ -99,8 +107,15 @@ class Source:
         self._registers += 1
         return f"x{self._registers}"
 
-    def size(self, size: int) -> str:
-        return "1" if size == 1 else self.sizes.setdefault(size, f"n{len(self.sizes)}")
+    def size(self, size: int, of: object = None) -> str:
+        """Equal sizes share a name, unless they are `of` different things.
+
+        That lets the compiler share more arithmetic, but layers in which sizes happen to be equal
+        then need a kernel of their own.
+        """
+        if size == 1 and of is None:
+            return "1"
+        return self.sizes.setdefault((size, of), f"n{len(self.sizes)}")
 
     def number(self, node: Node) -> str:
         return self.numbers.setdefault(node, f"c{len(self.numbers)}")
@@ -113,12 +128,13 @@ class Source:
         name, terms = self.name(buffer), []
         if isinstance(buffer.of, Carry) and buffer.of.delay > 1:  # It is kept as a ring.
             terms.append(f"t % {self.size(buffer.of.delay)} * {name}.stride")
-        elif buffer.role in (Role.SEQUENCE, Role.OUTPUT, Role.WINDOW):
+        elif buffer.role in (Role.SEQUENCE, Role.OUTPUT, Role.REPLAYED, Role.WINDOW):
             terms.append(f"t * {name}.stride")
         if b and buffer.role is Role.WINDOW:
             terms.append(f"{b} * {name}_pitch")
         elif b and space.per_sample:
-            terms.append(self._product(b, space.rows, space.lanes))
+            sample = f"({b} + home)" if buffer.is_local else b
+            terms.append(self._product(sample, space.rows, space.lanes))
         if j and space.rows > 1:
             terms.append(self._product(j, space.lanes))
         if i and space.lanes > 1:
@@ -133,8 +149,12 @@ class Source:
     def _product(self, index: str, *sizes: int) -> str:
         return " * ".join([index, *(self.size(size) for size in sizes if size > 1)])
 
-    def text(self, *, lanes: int, backwards: bool) -> str:
-        """The module. Its kernel takes samples [b0, b1) and lanes [i0, i1) through all steps."""
+    def text(self, *, lanes: int) -> str:
+        """The module. What has been written takes a *tile* through all steps.
+
+        That is the samples [b0, b1) and the lanes [i0, i1). A task is some tiles in turn, and in
+        its local buffers, sample b has the place `b + home`.
+        """
         step, self._lines = self._lines, list(_HEAD)
         shares = f"shares(batch, task_samples, {self.size(lanes)}, task_lanes)"
         with self.block(f"def time_loop(\n{self._parameters()})"):
@@ -144,14 +164,21 @@ class Source:
                 self.line(f"{name} = splat(numbers, {k})")
             self._lines += self.preamble
             with (
-                self.block(f"for b0, b1, i0, i1 in {shares}"),
-                self.block(f"for t in range({'steps - 1, -1, -1' if backwards else 'steps'})"),
+                self.block(f"for first, last, i0, i1 in {shares}"),
+                self.block("for b0, b1, home in tiles(first, last, task_samples, tile_samples)"),
             ):
                 self._lines += step
         return "\n".join(self._lines) + "\n"
 
     def _parameters(self) -> str:
-        integers = ["steps", "batch", "task_samples", "task_lanes", *self.sizes.values()]
+        integers = [
+            "steps",
+            "batch",
+            "task_samples",
+            "tile_samples",
+            "task_lanes",
+            *self.sizes.values(),
+        ]
         integers += (f"{name}_pitch" for x, name in self.buffers.items() if x.role is Role.WINDOW)
         parameters = [*(f"{name}: int" for name in integers), "numbers: Reals"]
         for buffer, name in self.buffers.items():

@@ -5,6 +5,7 @@ PyTorch's own kernels for products and reductions. Nothing is read back to the h
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,7 +13,6 @@ from torch import Tensor
 from spiking.backend.cuda import compiler
 from spiking.backend.cuda.write import Array, Generator, Role
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait
-from spiking.backend.graph.operations import OPERATIONS
 from spiking.backend.run.reference import Carried, Span, Values, evaluate
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.sweeps import StepPlan, Sweep
@@ -24,7 +24,8 @@ class TimeLoop:
     """The launches of a part, for one dtype. Gradients are the job of `run.fused`."""
 
     def __init__(self, part: Part, dtype: torch.dtype) -> None:
-        self.part, self.plan = part, StepPlan(part)
+        self.part, self.plan = part, StepPlan(replace(part, replay=None))
+        self._replay = part.replay and TimeLoop(part.replay, dtype)
         self.sources = {
             sweep: Generator(self.plan, sweep)
             for sweep in self.plan.sweeps
@@ -35,7 +36,9 @@ class TimeLoop:
     def __call__(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
     ) -> tuple[Values, Carried]:
-        """The outputs for all steps, and the carries' last values. A missing carry starts at 0."""
+        """See `run.target.TimeLoop`."""
+        if self._replay:
+            values = {**values, **self._replay(values, carried, span)[0]}
         with torch.no_grad(), without_autocast(span.device):
             return _Run(self, values, carried, span).finish()
 
@@ -65,7 +68,7 @@ class _Run:
         """A copy to change."""
         state = self._empty(carry.read.shape, *[carry.delay] * (carry.delay > 1))
         if start is None:
-            return state.zero_()
+            return state.fill_(carry.initial.options["value"])
         return state.copy_(self._kernel.part.into_ring(carry, start, self._span.steps))
 
     def finish(self) -> tuple[Values, Carried]:
@@ -76,7 +79,7 @@ class _Run:
         else:
             for t in times:
                 self._step(t)
-        finals = {c.name: part.out_of_ring(c, self._state[c.read], steps) for c in part.carries}
+        finals = {c.name: part.out_of_ring(c, self._state[c.read], steps) for c in part.lasting}
         return self._outputs, finals
 
     def _step(self, t: int) -> None:
@@ -151,11 +154,3 @@ class _Run:
         count = sweep.space.size * (span.batch if sweep.space.per_sample else 1)
         integers = [start, steps, span.batch, count, *strides, *source.sizes]
         compiler.launch(source.text, count, [numbers[sweep], *tensors], integers)
-
-
-def outer_sum(a: Tensor, x: Tensor, *ends: Tensor) -> Tensor:
-    """The products of pairs of neurons over all steps: of all pairs, or of those in a list."""
-    if not ends:
-        return a.flatten(0, 1).T @ x.flatten(0, 1)
-    pairs = OPERATIONS["edge_pairs"].torch
-    return sum((pairs(*step, *ends) for step in zip(a, x, strict=True)), a.new_zeros(()))

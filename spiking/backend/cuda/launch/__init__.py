@@ -1,0 +1,1 @@
+"""Launches the kernels, and calls PyTorch for what they leave to it."""
