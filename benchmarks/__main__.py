@@ -1,6 +1,7 @@
 """Runs the workloads, and prints a table for each."""
 
 import argparse
+import math
 import platform
 import statistics
 from functools import partial
@@ -8,15 +9,30 @@ from functools import partial
 import torch
 
 import spiking as sp
-from benchmarks import chart, floors, ours, peers, sparse, stdp
-from benchmarks.harness import Job, measure, table
+from benchmarks import chart, deep, floors, ours, peers, sparse, stdp
+from benchmarks.harness import TOLERANCE, Job, measure, table
 from benchmarks.problems import on_problem
 
-WORKLOADS = ("mlp", "long", "custom", "recurrent", "conv", "stream", "stdp", "sparse")
+WORKLOADS = (
+    "mlp",
+    "long",
+    "custom",
+    "recurrent",
+    "conv",
+    "stream",
+    "stdp",
+    "sparse",
+    *deep.WORKLOADS,
+)
 
 
 def contenders(name: str, args: argparse.Namespace) -> dict[str, partial[Job]]:
     """`spiking` first, and then what it is compared with."""
+    if name in deep.WORKLOADS:
+        ways = {"": False} if args.no_compile else {"": False, ", compiled": True}
+        them = partial(deep.spikingjelly, name, args.device)
+        found = {f"SpikingJelly{way}": partial(them, compiled=x) for way, x in ways.items()}
+        return {"spiking": partial(deep.ours, name, args.device), **found}
     if name == "sparse":
         return {"spiking": partial(sparse.ours, args.device), **sparse.peers(args.brian2)}
     if name == "stdp":
@@ -74,13 +90,17 @@ def main() -> None:
         batches = {key: each.keywords.get("batch", 1) for key, each in found.items()}
         items = {key: stdp.digits_per_call(n) for key, n in batches.items() if name == "stdp"}
         items = dict.fromkeys(found, 30) if name == "stream" else items
-        results = measure(found, args.rounds, args.cache)
+        is_deep = name in deep.WORKLOADS  # Those are checked in float64 instead.
+        results = measure(found, args.rounds, args.cache, math.inf if is_deep else TOLERANCE)
         print(f"\n{name}\n\n{table(results, items)}", flush=True)
         times[name] = {k: statistics.median(x.times) / items.get(k, 1) for k, x in results.items()}
+        if is_deep:
+            print(f"\n{deep.check(name)}", flush=True)
         if name == "sparse" and args.brian2:
             print(sparse.compare_rates(args.device, args.brian2), flush=True)
     if args.device == "cpu":
-        print(f"\n{floors.table(times, args.data)}")
+        shallow = {name: each for name, each in times.items() if name not in deep.WORKLOADS}
+        print(f"\n{floors.table(shallow, args.data)}")
     if args.chart:
         chart.draw(times, args.chart)
 

@@ -29,6 +29,8 @@ Contender = Callable[[], Job]
 TOLERANCE = 0.01
 #: A job that runs elsewhere may return its own time in seconds under this key, and nothing else.
 OWN_TIME = "seconds"
+#: Under this key a job may return the bytes that it saves for the backward pass.
+SAVED = "saved"
 _REPEATS = 3
 _job: Job
 _idle: int
@@ -39,19 +41,22 @@ class Measurement:
     """One contender's figures: times in seconds, and memory in bytes.
 
     Attributes:
-        resident: What the first call adds for good to the process's idle size: mostly its compiler.
-        peak_memory: What a call takes above that.
+        saved: What autograd keeps for the backward pass, if the job says.
+        peak_memory: What a call takes above the process's idle size.
     """
 
     first_call: float
-    resident: float
+    saved: float | None
     difference: float | None
     peak_memory: float = 0.0
     times: list[float] = field(default_factory=list)
 
 
 def measure(
-    contenders: Mapping[str, Contender], rounds: int, cache: str | None
+    contenders: Mapping[str, Contender],
+    rounds: int,
+    cache: str | None,
+    tolerance: float = TOLERANCE,
 ) -> dict[str, Measurement]:
     """Measure them all. Results are compared with those of the first.
 
@@ -65,12 +70,13 @@ def measure(
             worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
             workers[name] = stack.enter_context(worker)
             folders = f"{empty}/{number}", f"{cache or empty}/{number}"
-            first, resident, answer = worker.submit(_start, contender, *folders).result()
+            first, answer = worker.submit(_start, contender, *folders).result()
+            saved = float(answer.pop(SAVED)) if SAVED in answer else None
             expected = expected or answer
             results[name] = Measurement(
-                first, resident, _difference(answer, expected) if answer else None
+                first, saved, _difference(answer, expected) if answer else None
             )
-            if not (results[name].difference or 0) <= TOLERANCE:
+            if not (results[name].difference or 0) <= tolerance:
                 raise RuntimeError(f"{name} computes something else: {results[name].difference=}")
         for _ in range(rounds):
             for name, worker in workers.items():
@@ -80,15 +86,12 @@ def measure(
     return results
 
 
-def _start(
-    contender: Contender, ours: str, theirs: str
-) -> tuple[float, int, dict[str, np.ndarray]]:
+def _start(contender: Contender, ours: str, theirs: str) -> tuple[float, dict[str, np.ndarray]]:
     """Set up, and make the first call."""
     global _job, _idle
     os.environ.update(SPIKING_CACHE=ours, TORCHINDUCTOR_CACHE_DIR=theirs)
     warnings.simplefilter("ignore")
     _job = contender()
-    before = idle_size()
     start = time.perf_counter()
     answer = _finished()
     first = time.perf_counter() - start
@@ -100,7 +103,7 @@ def _start(
     del answer
     _idle = idle_size()
     Path("/proc/self/clear_refs").write_text("5")  # Leaves the compiler's peak out.
-    return first, _idle - before, arrays
+    return first, arrays
 
 
 def _finished() -> Mapping[str, object]:
@@ -145,19 +148,21 @@ def _rounded(ms: float) -> str:
 
 def table(results: Mapping[str, Measurement], items: Mapping[str, int]) -> str:
     """A Markdown table of times per item, each also as a multiple of the first contender's."""
+    saves = any(each.saved for each in results.values())
     lines = [
-        "| Contender | Median | Quartiles | Ratio | Peak memory | Compiler "
+        f"| Contender | Median | Quartiles | Ratio | Peak memory {'| Saved ' * saves}"
         "| First call | Difference |",
-        "|---|--:|--:|--:|--:|--:|--:|--:|",
+        "|---" + "|--:" * (6 + saves) + "|",
     ]
     ours = 0.0
     for name, each in results.items():
         low, middle, high = (1e3 * t / items.get(name, 1) for t in statistics.quantiles(each.times))
         ours = ours or middle
         difference = "–" if each.difference is None else f"{each.difference:.0e}"
+        saved = f"| {each.saved / 2**20:.0f} MiB " if each.saved else "| – " * saves
         lines.append(
             f"| {name} | {_rounded(middle)} ms | {_rounded(low)}–{_rounded(high)} "
             f"| {middle / ours:.2f}× | {each.peak_memory / 2**20:.0f} MiB "
-            f"| {each.resident / 2**20:.0f} MiB | {each.first_call:.1f} s | {difference} |"
+            f"{saved}| {each.first_call:.1f} s | {difference} |"
         )
     return "\n".join(lines)

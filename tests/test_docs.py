@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import inspect
+import itertools
 import re
 import runpy
 import subprocess
@@ -11,6 +12,7 @@ from operator import attrgetter
 from pathlib import Path
 
 import pytest
+import torch
 
 import spiking as sp
 
@@ -141,3 +143,32 @@ def test_the_manual_builds_without_warnings(tmp_path):
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "homeostatic" in (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
+
+
+def test_cifar10_carries_on_from_a_checkpoint(example, tmp_path, monkeypatch):
+    """On made-up pictures, whose class is their colour."""
+    from torchvision.transforms.functional import to_pil_image
+
+    for part, colour, k in itertools.product(("train", "test"), range(2), range(64)):
+        (folder := tmp_path / part / str(colour)).mkdir(parents=True, exist_ok=True)
+        picture = torch.rand(3, 32, 32) / 4
+        picture[colour] += 0.7
+        to_pil_image(picture).save(folder / f"{k}.png")
+    arguments = "cifar10.py", tmp_path, "--quick", "--width", 4, "--epochs", 2, "--checkpoint"
+    example(*arguments, "whole.pt")
+    replace = Path.replace
+
+    def stop(draft, path):
+        replace(draft, path)
+        if Path(path).suffix == ".pt":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Path, "replace", stop)
+    with pytest.raises(KeyboardInterrupt):
+        example(*arguments, "stopped.pt")
+    monkeypatch.setattr(Path, "replace", replace)
+    assert "epoch 2" in example(*arguments, "stopped.pt")[0]
+    whole, stopped = (
+        torch.load(name, weights_only=True)["net"] for name in ("whole.pt", "stopped.pt")
+    )
+    torch.testing.assert_close(stopped, whole, rtol=0, atol=0)
