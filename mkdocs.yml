@@ -2,6 +2,7 @@ site_name: spiking
 nav:
   - Getting started: index.md
   - Networks, time and state: networks.md
+  - Blocks and deep networks: blocks.md
   - Neurons: neurons.md
   - Surrogates and losses: gradients.md
   - Connections: connections.md
