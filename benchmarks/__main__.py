@@ -98,8 +98,8 @@ def main() -> None:
             print(f"\n{deep.check(name)}", flush=True)
         if name == "sparse" and args.brian2:
             print(sparse.compare_rates(args.device, args.brian2), flush=True)
-    if args.device == "cpu":
-        shallow = {name: each for name, each in times.items() if name not in deep.WORKLOADS}
+    shallow = {name: each for name, each in times.items() if name not in deep.WORKLOADS}
+    if shallow and args.device == "cpu":
         print(f"\n{floors.table(shallow, args.data)}")
     if args.chart:
         chart.draw(times, args.chart)

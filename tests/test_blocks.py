@@ -194,6 +194,13 @@ def test_hooks_see_the_users_layer_once_a_call():
     assert seen == [(layer, 6) for layer in block]
 
 
+def test_a_hook_on_a_feedback_sees_every_step():
+    block, seen = sp.Block(sp.Recurrent(lif(), nn.Linear(3, 3))), []
+    block[0].feedback.register_forward_hook(lambda *_: seen.append(None))
+    block(torch.rand(4, 2, 3))
+    assert len(seen) == 4
+
+
 def test_functional_call_and_func_leave_nothing_behind():
     block, x = conv_block().eval(), images()
     others = {name: each.detach() * 2 for name, each in block.named_parameters()}

@@ -41,9 +41,7 @@ class Chain(Sequential):
             outside_jit_trace(),
             torch.inference_mode(False),
             Rehearsal(),
-            without_user_hooks(
-                nn.ModuleList(x for x in layers.values() if not isinstance(x, NeuronLayer))
-            ),
+            without_user_hooks(nn.ModuleList(layers.values())),
         ):
             shape = tuple(map(int, x.shape[2:]))
             try:

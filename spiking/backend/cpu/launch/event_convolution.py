@@ -7,7 +7,8 @@ weight from those and y's. Costs are roughly in cycles; `benchmarks.forms` check
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, Protocol
+from itertools import product
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -60,6 +61,20 @@ def cheapest(
     return best if costs[best] < dense_cost(frames, weight, window) else None
 
 
+def _even_share(count: int, most: int) -> int:
+    """The size of the fewest equal pieces, of at most `most`, that cover `count`."""
+    return pieces(count, pieces(count, most))
+
+
+class _Phase(NamedTuple):
+    """Inputs of a row that are in step. The first tap of the first feeds `output`."""
+
+    position: int
+    inputs: int
+    output: int
+    taps: list[int]
+
+
 class Slide:
     """Goes along the rows of y, which run along its last axis, one *strip* at a time.
 
@@ -70,51 +85,44 @@ class Slide:
 
     def __init__(self, window: Window, channels: int, filters: int, itemsize: int) -> None:
         self._window, self._channels, self._filters = window, channels, filters
-        self._lanes = lanes = VECTOR_BYTES // itemsize
+        self._lanes = VECTOR_BYTES // itemsize
         stride, dilation = window.stride[-1], window.dilation[-1]
-        self._step_in, self._step_out = (
-            math.lcm(stride, dilation),
-            dilation // math.gcd(stride, dilation),
-        )
-        sums = register_vectors() * 3 // 4
+        self._step_in = math.lcm(stride, dilation)
+        self._step_out = self._step_in // stride
         phases = list(self._phases())
-        longest = max((len(taps) for *_, taps in phases), default=1)
-        self._taps = pieces(longest, pieces(longest, sums // 2))
-        most = max(
-            1,
-            min(
-                sums // self._taps,
-                max(2, _PANEL // (VECTOR_BYTES * self._taps * min(channels, WORD))),
-            ),
-        )
-        self._vectors = pieces(filters, lanes * pieces(filters, lanes * most))
-        self._block = pieces(channels, pieces(channels, WORD))
-        others = Window(*(each[:-1] or (int(k != 4),) for k, each in enumerate(window)))
-        self._reads = as_table(others.reads())
-        strips, rows = [], []
-        for other in range(self._reads.shape[1]):
-            for position, inputs, output, taps in phases:
-                for k in range(0, len(taps), self._taps):
-                    for channel in range(0, channels, self._block):
-                        count = min(self._block, channels - channel)
-                        first = output - k * self._step_out
-                        strips.append(
-                            (other, position * channels + channel, inputs, count, first, 0, 0, 0)
-                        )
-                        chosen = other * window.size[-1] + np.array(taps[k : k + self._taps])
-                        rows.append(self._rows(range(channel, channel + count), chosen))
-        self._strips = as_table(np.array(strips).reshape(-1, kernels.STRIP))
-        self._visits = sum(strip[2] + self._taps for strip in strips)
-        # For each row of a set of panels, its weight among [channels * taps], or one beyond for 0.
-        self._order = torch.from_numpy(np.array(rows, np.int64).ravel())
 
-    def _phases(self) -> Iterator[tuple[int, int, int, list[int]]]:
-        """For inputs in step: the first, their count, what its first tap feeds, and their taps."""
+        # A strip's sums must fit the registers, and its panel the cache.
+        sums = register_vectors() * 3 // 4
+        self._block = _even_share(channels, WORD)
+        self._taps = _even_share(max((len(taps) for *_, taps in phases), default=1), sums // 2)
+        cached = max(2, _PANEL // (VECTOR_BYTES * self._taps * self._block))
+        self._vectors = _even_share(pieces(filters, self._lanes), min(sums // self._taps, cached))
+
+        self._reads = as_table(window.without_last_axis().reads())
+        found = list(self._cut(phases))
+        strips = np.array([strip for strip, _ in found]).reshape(-1, len(kernels.Strip._fields))
+        self._strips = as_table(strips)
+        self._visits = sum(strip.inputs + self._taps for strip, _ in found)
+        # For each row of a set of panels, its weight among [channels * taps], or one beyond for 0.
+        self._order = torch.from_numpy(np.array([rows for _, rows in found], np.int64).ravel())
+
+    def _cut(self, phases: list[_Phase]) -> Iterator[tuple[kernels.Strip, np.ndarray]]:
+        """The strips, each with the rows of its panel."""
+        starts = range(0, self._channels, self._block)
+        for other, (position, inputs, output, taps) in product(range(self._reads.shape[1]), phases):
+            for k, channel in product(range(0, len(taps), self._taps), starts):
+                count = min(self._block, self._channels - channel)
+                start, first = position * self._channels + channel, output - k * self._step_out
+                chosen = other * self._window.size[-1] + np.array(taps[k : k + self._taps])
+                rows = self._rows(range(channel, channel + count), chosen)
+                yield kernels.Strip(other, start, inputs, count, first), rows
+
+    def _phases(self) -> Iterator[_Phase]:
         width, _, size, stride, before, dilation = (each[-1] for each in self._window)
         for j in range(min(self._step_in, width)):
             if taps := [k for k in range(size) if (j + before - k * dilation) % stride == 0]:
                 output = (j + before - taps[0] * dilation) // stride
-                yield j, pieces(width - j, self._step_in), output, taps
+                yield _Phase(j, pieces(width - j, self._step_in), output, taps)
 
     def _rows(self, channels: range, taps: np.ndarray) -> np.ndarray:
         count = math.prod(self._window.size)

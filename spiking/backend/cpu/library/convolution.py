@@ -7,7 +7,7 @@ Each kernel works on some `vectors` of filters at a time, whose weights are a *p
 has its own panels.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from spiking.backend.cpu.compiler.arrays import Array, Int32s, Int64s, Reals
 from spiking.backend.cpu.compiler.kernels import Fixed, Kernel, tasks
@@ -19,8 +19,23 @@ from spiking.backend.cpu.library.memory import fill, load, prefetch, store, vect
 from spiking.backend.cpu.library.packing import bits_at, rank_at
 from spiking.backend.cpu.library.sizes import AHEAD, WORD, pieces
 
-#: The numbers in a row of `strips`.
-STRIP = 8
+
+class Strip(NamedTuple):
+    """A row of the table `strips`: what a row of x gives to one of y, with one panel.
+
+    Attributes:
+        tap: Its tap of all axes but the last. `reads` has the row of x for that and a row of y.
+        start: The element of the row of x at which it begins.
+        inputs: How many positions it visits.
+        channels: How many it reads at each.
+        output: The position that the first tap of the first input feeds. It may lie outside.
+    """
+
+    tap: int
+    start: int
+    inputs: int
+    channels: int
+    output: int
 
 
 @Kernel
@@ -52,16 +67,16 @@ def slide(
                     lanes if whole else max(0, filters - i - k) for k in range(0, width, lanes)
                 ]
                 for s in range(strip_count):
-                    strip, panel = (
-                        strips[s * STRIP :],
-                        own[(i // width * strip_count + s) * panel_size :],
+                    strip = Strip(
+                        *[strips[s * strips.stride + k] for k in range(len(Strip._fields))]
                     )
+                    panel = own[(i // width * strip_count + s) * panel_size :]
                     # Meanwhile the strips share out the fetching of the next group.
                     later = [
                         group * width_out * filters + (2 * s + k) % vectors * lanes for k in (0, 1)
                     ]
                     for row in range(top, bottom):
-                        read = reads[row % rows_out * reads.stride + strip[0]]
+                        read = reads[row % rows_out * reads.stride + strip.tap]
                         if read >= 0:
                             source = (row // rows_out * rows_in + read) * width_in * channels
                             _along_row(
@@ -75,17 +90,17 @@ def slide(
 def _along_row(
     y: Array, filters: int, width: int, step_out: int,
     bits: Array, ranks: Array, values: Array | None, source: int, step_in: int,
-    strip: Array, panel: Array, taps: int, rests: list[int], later: list[int], backwards: int,
+    strip: Strip, panel: Array, taps: int, rests: list[int], later: list[int], backwards: int,
 ) -> None:  # fmt: skip
     """One strip of one row. `sums[m]` belongs to the output that tap m of this input feeds.
 
     From one input to the next the sums move on by a tap, so each output is visited just once.
     """
     lanes, vectors = vector_lanes(), len(rests)
-    at, inputs, count, first = source + strip[1], strip[2], strip[3], strip[4]
+    at, inputs = source + strip.start, strip.inputs
     sums = [[zeros()] * vectors] * taps
     for u in range(1 - taps if backwards else 0, inputs + (0 if backwards else taps - 1)):
-        newest = first + u * step_out
+        newest = strip.output + u * step_out
         for offset in later:
             prefetch(y, newest * filters + offset)
         for k in [*range(vectors)]:
@@ -96,7 +111,7 @@ def _along_row(
             sums = [terms, *sums[:-1]]
         if u >= 0 and u < inputs:
             rank = 0 if values is None else rank_at(bits, ranks, at)
-            for channel in set_bits(bits_at(bits, at, count)):
+            for channel in set_bits(bits_at(bits, at, strip.channels)):
                 row = panel[channel * (taps * vectors * lanes) :]
                 value = None if values is None else values[rank]
                 rank += 1

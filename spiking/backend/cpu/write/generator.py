@@ -24,8 +24,7 @@ def write(plan: StepPlan, vector_lanes: int) -> tuple[Source, str]:
     for phase in plan.phases:
         at = Places(phase, source, replay.outputs if replay else ())
         _start_transients(at)
-        steps = "steps - 1, -1, -1" if phase.part.backwards else "steps"
-        with source.block(f"for t in range({steps})"):
+        with source.over_time(backwards=phase.part.backwards):
             for sweep in phase.sweeps:
                 source.line(f"# {', '.join(dict.fromkeys(node.op.name for node in sweep.nodes))}")
                 if sweep.is_routine:
@@ -183,9 +182,9 @@ class _SweepWriter:
             name, backwards = self._source.name(buffer), self._plan.part.backwards
             left, sign = ("t", "-") if backwards else ("steps - 1 - t", "")
             tile = f"(b1 - b0) * {self._source.size(sample_size(buffer.shape))}"
-            self._source.line(
-                f"prefetch({place} + onward({sign}{name}.stride, {left}, steps, {tile}))"
-            )
+            way = call("onward", f"{sign}{name}.stride", left, "steps", tile)
+            self._source.each_step[f"{name}_next"] = way
+            self._source.line(f"prefetch({place} + {name}_next)")
 
     def _accumulate(self, node: Node, value: str, n: str) -> None:
         result = self._plan.layout.space(node)

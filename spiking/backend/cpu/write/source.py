@@ -81,6 +81,7 @@ class Source:
         buffers, sizes: The name of the argument for each.
         numbers: The name of the vector that holds each. They come in one array, in this order.
         preamble: The lines that each thread runs once, before its first task.
+        each_step: The variables that the current loop over time sets at the start of each step.
     """
 
     def __init__(self) -> None:
@@ -88,6 +89,7 @@ class Source:
         self.sizes: dict[tuple[int, object], str] = {}
         self.numbers: dict[Node, str] = {}
         self.preamble: list[str] = []
+        self.each_step: dict[str, str] = {}
         self._lines: list[str] = []
         self._registers = 0
 
@@ -101,6 +103,14 @@ class Source:
         start = len(self._lines)
         yield
         self._lines[start:] = ["    " + line for line in self._lines[start:]]
+
+    @contextmanager
+    def over_time(self, *, backwards: bool) -> Iterator[None]:
+        """A loop over the steps."""
+        with self.block(f"for t in range({'steps - 1, -1, -1' if backwards else 'steps'})"):
+            start, self.each_step = len(self._lines), {}
+            yield
+            self._lines[start:start] = (f"{name} = {x}" for name, x in self.each_step.items())
 
     def register(self) -> str:
         """The name of a new variable."""

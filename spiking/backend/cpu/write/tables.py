@@ -57,6 +57,11 @@ class Window(NamedTuple):
             x, y, size, option("stride") or size, option("padding", 0), option("dilation", 1)
         )
 
+    def without_last_axis(self) -> "Window":
+        """How it moves over whole rows. With one axis, there is one row."""
+        one_row = Window((1,), (1,), (1,), (1,), (0,), (1,))
+        return Window(*(each[:-1] for each in self)) if len(self.size) > 1 else one_row
+
     def reads(self) -> np.ndarray:
         """The rank that each tap reads at each position, or -1 in the padding."""
         at, tap = (
