@@ -14,6 +14,7 @@ from torch.nn.utils import parametrizations, parametrize, prune
 
 import spiking as sp
 from spiking.backend.cpu.launch import convolution
+from spiking.network import numbered
 
 
 def plain_loop(block, x):
@@ -210,6 +211,13 @@ def test_functional_call_and_func_leave_nothing_behind():
     found = torch.func.grad(lambda given: torch.func.functional_call(block, given, x).sum())(others)
     close([*found.values()], [*torch.autograd.grad(twin(x).sum(), [*twin.parameters()])])
     like_the_loop(block, x)
+
+
+def test_an_older_pytorch_compiles_around_it(monkeypatch):
+    monkeypatch.setattr(numbered, "HAS_OPERATOR", False)
+    model, x = nn.Sequential(nn.Tanh(), conv_block(), nn.Tanh()), images()
+    twin = copy.deepcopy(model)
+    close(outcome(torch.compile(model, backend="aot_eager"), x), outcome(twin, x))
 
 
 def test_copies_and_casts():

@@ -11,6 +11,9 @@ from test_blocks import conv_block, images, lif, outcome
 from torch import nn
 
 import spiking as sp
+from spiking.network.numbered import HAS_OPERATOR
+
+pytestmark = pytest.mark.skipif(not HAS_OPERATOR, reason="this PyTorch gets a graph break instead")
 
 
 class Residual(nn.Module):
@@ -136,8 +139,6 @@ def test_the_reference_engine_is_exported_as_plain_operations():
 
 
 def test_run_sets_the_compiled_code_aside():
-    if not hasattr(torch.compiler, "set_stance"):
-        pytest.skip("this PyTorch cannot")
     model, x = Residual().double().eval(), images()
     close(dict(sp.run(compiled(model), x).state), dict(sp.run(model, x).state))
 

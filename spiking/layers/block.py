@@ -61,7 +61,9 @@ class Block(nn.Sequential, Numbered):
         weights = (each for each in self.parameters() if each.ndim > 3)
         last = _has_channels_last(x, 2) or any(_has_channels_last(each, 1) for each in weights)
         if not wants_operator(self):
-            return self.flat_forward([x], [recompute, last])[0]
+            run = self.flat_forward
+            run = torch.compiler.disable(run) if torch.compiler.is_dynamo_compiling() else run
+            return run([x], [recompute, last])[0]
         from spiking.network import custom_op
 
         return custom_op.call(self, [x], [int(recompute), int(last)])[0]

@@ -60,7 +60,7 @@ def ends_of(number: str) -> tuple[tuple[str, ...], tuple[str, ...]] | None:
 def _key(number: str) -> str:
     """It tells modules apart in PyTorch's caches on disk, and in saved programs."""
     module = MODULES[number]
-    if getattr(torch.compiler, "is_exporting", lambda: not torch.compiler.is_dynamo_compiling())():
+    if torch.compiler.is_exporting():
         _exported[number] = module
         return f"{number} in {_PROCESS}"
     return f"{number} as {digest(repr(module).encode())}"

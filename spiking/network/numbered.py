@@ -9,6 +9,8 @@ from torch import nn
 
 MODULES: WeakValueDictionary[str, Any] = WeakValueDictionary()
 _numbers = itertools.count()
+#: From PyTorch 2.7 on. Version 2.4, for one, merges calls of an operator that draws random numbers.
+HAS_OPERATOR = hasattr(torch.compiler, "is_exporting")
 
 
 class Numbered(nn.Module):
@@ -35,7 +37,7 @@ def wants_operator(module: Any) -> bool:
 
     ONNX cannot, and the reference engine is exported as the plain operations that it is.
     """
-    if not torch.compiler.is_compiling():
+    if not (HAS_OPERATOR and torch.compiler.is_compiling()):
         return False
     return torch.compiler.is_dynamo_compiling() or not (
         module.engine == "reference" or torch.onnx.is_in_onnx_export()
