@@ -7,9 +7,8 @@ from torch import nn
 
 from spiking.network.assembly import Assembly, Component
 from spiking.network.groups import UNKNOWN
-from spiking.network.model import Learnable, NeuronModel
+from spiking.network.model import NeuronModel, needs_shape
 from spiking.network.neuron_group import NeuronGroup
-from spiking.parameters.expression import Expression
 
 
 class NeuronLayer(NeuronGroup):
@@ -67,8 +66,7 @@ class Recurrent(NeuronLayer):
 def why_shape_is_needed(model: NeuronModel) -> str:
     """Why a model's tensors cannot be made before the shape of its neurons is known, if so."""
     for name, value in model.numeric_parameters().items():
-        per_neuron = isinstance(value, Learnable) and value.per_neuron
-        if per_neuron or isinstance(getattr(value, "initial", value), Expression):
+        if needs_shape(value):
             return f"{name} is to have a value for each neuron; give it as a tensor"
     if learned := [*model.learned()]:
         return f"{type(model).__name__} learns {learned[0]} for each neuron; use a Sequential"

@@ -36,6 +36,12 @@ class Learnable(Immutable):
         require_number("the initial value", self.initial)
 
 
+def needs_shape(value: Any) -> bool:
+    """Whether a parameter can only be made once the shape of its neurons is known."""
+    per_neuron = isinstance(value, Learnable) and value.per_neuron
+    return per_neuron or isinstance(getattr(value, "initial", value), Expression)
+
+
 class Neurons(SimpleNamespace):
     """A group's variables during a step, each [batch, *shape]. Assign to them to update them.
 

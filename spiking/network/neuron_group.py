@@ -20,7 +20,7 @@ from spiking.backend.shapes import fits
 from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
 from spiking.network.hooks import tensor_hooks
-from spiking.network.model import Learnable, NeuronModel, Neurons, Value
+from spiking.network.model import Learnable, NeuronModel, Neurons, Value, needs_shape
 from spiking.network.stepping import step_nodes
 from spiking.parameters.expression import Expression
 from spiking.parameters.spatial import Positions
@@ -183,9 +183,7 @@ class NeuronGroup(Group):
         """With a value for each neuron in place of each parameter object."""
 
         def draw(name: str, value: Any) -> Any:
-            per_neuron = isinstance(value, Learnable) and value.per_neuron
-            drawn = isinstance(getattr(value, "initial", value), Expression)
-            if not self.shape and (per_neuron or drawn):
+            if not self.shape and needs_shape(value):
                 raise ValueError(f"the layer has no shape, so give {name} as a tensor")
             if isinstance(value, Learnable) and isinstance(value.initial, Expression):
                 return value._replace(initial=draw(name, value.initial))

@@ -19,7 +19,7 @@ _CHUNK = 1 << 22
 #: No chunk updates more elements of state than this, so that Ctrl-C is heard within about a second.
 _WORK = 1 << 28
 #: A kernel adds up the gradient of a parameter over a chunk, which in float32 must not be too long.
-_LONGEST_SUM = 1 << 13
+LONGEST_SUM = 1 << 13
 #: The weights that a loop can visit for the cost of one element of state.
 _WEIGHTS_PER_STATE = 16
 _NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
@@ -75,7 +75,7 @@ class Chunks:
             return span.steps
         longest = max(1, _WORK // self._work // span.batch)
         small = max(1, _CHUNK // self._widest // span.batch)
-        if span.steps <= min(small, _LONGEST_SUM):
+        if span.steps <= min(small, LONGEST_SUM):
             return longest
         trains = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        return min(longest, _LONGEST_SUM if trains else small)
+        return min(longest, LONGEST_SUM if trains else small)

@@ -19,7 +19,7 @@ from spiking.backend.cpu.launch import workspace
 from spiking.backend.cpu.launch.packing import Packed
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library import convolution as kernels
-from spiking.backend.cpu.library.sizes import VECTOR_BYTES, WORD, pieces
+from spiking.backend.cpu.library.sizes import VECTOR_BYTES, WORD, even_share, pieces
 from spiking.backend.cpu.write.tables import Window, as_table
 
 #: The bytes of a panel. Wider ones need fewer visits, which outweighs spilling from the L1 cache.
@@ -61,11 +61,6 @@ def cheapest(
     return best if costs[best] < dense_cost(frames, weight, window) else None
 
 
-def _even_share(count: int, most: int) -> int:
-    """The size of the fewest equal pieces, of at most `most`, that cover `count`."""
-    return pieces(count, pieces(count, most))
-
-
 class _Phase(NamedTuple):
     """Inputs of a row that are in step. The first tap of the first feeds `output`."""
 
@@ -93,10 +88,10 @@ class Slide:
 
         # A strip's sums must fit the registers, and its panel the cache.
         sums = register_vectors() * 3 // 4
-        self._block = _even_share(channels, WORD)
-        self._taps = _even_share(max((len(taps) for *_, taps in phases), default=1), sums // 2)
+        self._block = even_share(channels, WORD)
+        self._taps = even_share(max((len(taps) for *_, taps in phases), default=1), sums // 2)
         cached = max(2, _PANEL // (VECTOR_BYTES * self._taps * self._block))
-        self._vectors = _even_share(pieces(filters, self._lanes), min(sums // self._taps, cached))
+        self._vectors = even_share(pieces(filters, self._lanes), min(sums // self._taps, cached))
 
         self._reads = as_table(window.without_last_axis().reads())
         found = list(self._cut(phases))

@@ -14,7 +14,7 @@ from torch import Tensor
 from spiking.backend.cpu.compiler.loading import register_vectors
 from spiking.backend.cpu.launch import workspace
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
-from spiking.backend.cpu.library.sizes import VECTOR_BYTES, pieces
+from spiking.backend.cpu.library.sizes import VECTOR_BYTES, even_share, pieces
 from spiking.backend.cpu.library.winograd import OUT, PATCH, evaluation, winograd
 from spiking.backend.cpu.write.tables import Window
 
@@ -47,7 +47,7 @@ def input_gradient(gradient: Tensor, weight: Tensor, window: Window) -> Tensor:
     """Both gradients are [frames, height, width, channels]."""
     (depth, columns), dtype = weight.shape[:2], weight.dtype
     lanes, sums = VECTOR_BYTES // weight.itemsize, register_vectors() * 3 // 4
-    vectors = pieces(columns, lanes * pieces(columns, lanes * (sums // 6)))
+    vectors = even_share(pieces(columns, lanes), sums // 6)
     width = vectors * lanes
     padded = torch.nn.functional.pad(weight.flatten(2), (0, 0, 0, -columns % width))
     taps = padded.unflatten(1, (-1, width)).permute(3, 1, 0, 2).reshape(9, -1)

@@ -21,6 +21,7 @@ from spiking.backend.cpu.write.generator import write
 from spiking.backend.cpu.write.source import Buffer, Role
 from spiking.backend.cpu.write.tables import table_for
 from spiking.backend.graph.nodes import Carry, Form, Node
+from spiking.backend.run.chunks import LONGEST_SUM
 from spiking.backend.run.reference import Carried, Span, Values
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.sweeps import StepPlan
@@ -33,8 +34,6 @@ _STRETCH = 8192
 _MOST_PLANS = 32
 #: The tasks of a thread, if each has several tiles. More even out the load, but need more memory.
 _TASKS = 4
-#: The most terms that a task adds up in one element of a total.
-_LONGEST_SUM = 1 << 13
 _SCRATCH = (Role.SCRATCH, Role.INDEX, Role.REPLAYED)
 
 
@@ -165,7 +164,7 @@ class TimeLoop:
         integers = {name: size for (size, _), name in self._source.sizes.items()}
         integers |= {"steps": span.steps, "batch": span.batch}
         tile, lanes = self._tile_size(span.batch, threads)
-        tiles = min(pieces(span.batch, tile * threads * _TASKS), pieces(_LONGEST_SUM, span.steps))
+        tiles = min(pieces(span.batch, tile * threads * _TASKS), pieces(LONGEST_SUM, span.steps))
         integers |= {"tile_samples": tile, "task_samples": tile * tiles, "task_lanes": lanes}
         local = span._replace(batch=_local_samples(integers))
         slots = [

@@ -17,3 +17,8 @@ WORD = 64
 def pieces(size: int, each: int) -> int:
     """How many pieces of size `each` it takes to cover `size`."""
     return (size + each - 1) // each
+
+
+def even_share(count: int, most: int) -> int:
+    """The size of the fewest equal pieces, of at most `most`, that cover `count`."""
+    return pieces(count, pieces(count, most))
