@@ -11,5 +11,6 @@ What kernels and routines may use:
 - `if`, `while`, `break`, `continue`, `return`, `and`, `or`, `not`, `min` and `max`.
 - `for` over a `range` or another `Loop`, which is a loop in the machine code. Over anything else it
   is unrolled, and so is every comprehension.
+- Other functions. A plain one or a `routine` is inlined, and one that is `Linked` is called.
 - A name keeps its type. One that is first assigned in a loop ends with that loop.
 """

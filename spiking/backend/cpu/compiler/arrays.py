@@ -9,6 +9,13 @@ from spiking.backend.cpu.compiler.values import BYTES, Integer, Value, Vector, i
 OUT_OF_BOUNDS = "out_of_bounds"
 
 
+def end_kernel_if(outside: Integer) -> None:
+    """Report an index out of range, if that truth value holds."""
+    inside = code().label()
+    code().branch(code().compute(f"trunc {outside} to i1"), OUT_OF_BOUNDS, inside)
+    code().begin(inside)
+
+
 class Array:
     """`x[k]` is an element, to read or to assign, and `x[k:]` the array from there on.
 
@@ -33,10 +40,7 @@ class Array:
         """If bounds are being checked, end the kernel unless `count` elements from `at` exist."""
         if self.bounds:
             low, high = self.bounds
-            outside = (integer(count) > 0) & ((low > at) | (high <= at + (count - 1) * stride))
-            inside = code().label()
-            code().branch(code().compute(f"trunc {outside} to i1"), OUT_OF_BOUNDS, inside)
-            code().begin(inside)
+            end_kernel_if((integer(count) > 0) & ((low > at) | (high <= at + (count - 1) * stride)))
 
     def __getitem__(self, at: Any) -> Any:
         if isinstance(at, slice):

@@ -40,10 +40,12 @@ class Function:
 
     Attributes:
         block: The label of the block being written; empty after a jump, where nothing can run.
+        linked: The symbols of the other functions of ours that it calls.
     """
 
     def __init__(self, options: Options) -> None:
         self.options, self.block = options, ""
+        self.linked: dict[str, None] = {}
         self._lines: list[str | Phi] = []
         self._declarations: dict[str, None] = {}
         self._numbers = itertools.count()
@@ -64,6 +66,12 @@ class Function:
         """Write an instruction, and return the name of its result."""
         name = f"%v{next(self._numbers)}"
         self.do(f"{name} = {instruction}")
+        return name
+
+    def allocate(self, element: str, count: int = 1) -> str:
+        """Room on the stack. It is taken at the entry, or a loop would take it again and again."""
+        name = f"%v{next(self._numbers)}"
+        self._lines.insert(1, f"  {name} = alloca {element}, i32 {count}")
         return name
 
     def phi(self, type: str) -> Phi:

@@ -8,9 +8,16 @@ of range, and then one word for each `int` and three for each array.
 import inspect
 from array import array
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
-from spiking.backend.cpu.compiler.arrays import OUT_OF_BOUNDS, Array, Int32s, Int64s, Reals
+from spiking.backend.cpu.compiler.arrays import (
+    OUT_OF_BOUNDS,
+    Array,
+    Int32s,
+    Int64s,
+    Reals,
+    end_kernel_if,
+)
 from spiking.backend.cpu.compiler.flow import Loop
 from spiking.backend.cpu.compiler.ir import WRITING, Function, Options, code
 from spiking.backend.cpu.compiler.translator import routine
@@ -32,7 +39,7 @@ class Kernel:
         positions: Where each of the others begins in the block of words.
     """
 
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., int | None]) -> None:
         self.function = function
         self._kinds = {
             x.name: x.annotation for x in inspect.signature(function).parameters.values()
@@ -56,14 +63,18 @@ class Kernel:
                 words[at], words[at + 1], words[at + 2] = value
         return words
 
-    def translate(self, options: Options, fixed: Sequence[int]) -> str:
+    def translate(self, options: Options, fixed: Sequence[int]) -> Function:
         """Its LLVM IR."""
         token = WRITING.set(function := Function(options))
         try:
             words = Array(Value("i64*", "%arguments"), ())
             arguments = {name: self._read(words, name) for name in self.positions}
-            restore_mode = _flush_subnormals()
-            routine(self.function)(**arguments, **dict(zip(self.fixed, fixed, strict=True)))
+            restore_mode = self._set_mode()
+            result = routine(self.function)(
+                **arguments, **dict(zip(self.fixed, fixed, strict=True))
+            )
+            if result is not None:
+                words[0] = result
             function.jump("exit")
             function.begin(OUT_OF_BOUNDS)
             words[FAULT] = 1
@@ -73,7 +84,10 @@ class Kernel:
             function.do("ret void")
         finally:
             WRITING.reset(token)
-        return function.text()
+        return function
+
+    def _set_mode(self) -> Callable[[], None]:
+        return _flush_subnormals()
 
     def _read(self, words: Array, name: str) -> Any:
         kind, at, options = self._kinds[name], self.positions[name], code().options
@@ -82,6 +96,51 @@ class Kernel:
         element = {Reals: options.real, Int32s: "i32", Int64s: "i64"}[kind]
         pointer = Value(f"{element}*", code().compute(f"inttoptr {words[at]} to {element}*"))
         return Array(pointer, (0, words[at + 1]) if options.check_bounds else (), words[at + 2])
+
+
+class Linked(Kernel):
+    """A routine that is compiled once and called, where `routine` would inline it in each kernel.
+
+    That spares the compiler most of its work. Arguments are declared as a kernel's, and it may
+    return a whole number.
+    """
+
+    known: ClassVar[dict[str, "Linked"]] = {}
+
+    def __init__(self, function: Callable[..., int | None]) -> None:
+        super().__init__(function)
+        self.known[function.__name__] = self
+
+    @classmethod
+    def named(cls, symbol: str) -> tuple["Linked", tuple[int, ...]]:
+        """The routine that a symbol stands for, and the values of its `Fixed` arguments."""
+        _, name, *fixed = symbol.replace("minus", "-").split(".")
+        return cls.known[name], tuple(map(int, fixed))
+
+    def __call__(self, *given: Any) -> Any:
+        arguments = dict(zip(self._kinds, given, strict=True))
+        fixed = (str(int(arguments.pop(name))).replace("-", "minus") for name in self.fixed)
+        symbol = ".".join(["spiking", self.function.__name__, *fixed])
+        words = Array(Value("i64*", code().allocate("i64", self._words)), ())
+        for name, x in arguments.items():
+            at = self.positions[name]
+            if not isinstance(x, Array):
+                words[at] = x
+                continue
+            words[at] = Integer("i64", code().compute(f"ptrtoint {x.pointer} to i64"))
+            if x.bounds:
+                x.check(0, x.bounds[0] > 0)  # The routine will take the array to begin there.
+                words[at + 1] = x.bounds[1]
+        words[FAULT] = 0
+        code().linked[symbol] = None
+        code().call("void", symbol, words.pointer)
+        if code().options.check_bounds:
+            end_kernel_if(words[FAULT])
+        return words[0]
+
+    def _set_mode(self) -> Callable[[], None]:
+        """Its caller has done so."""
+        return lambda: None
 
 
 def tasks(count: int) -> Any:
@@ -100,7 +159,7 @@ def _flush_subnormals() -> Callable[[], None]:
     """
     if not code().options.x86:
         return lambda: None
-    slot = Array(Value("i32*", code().compute("alloca i32")), ())
+    slot = Array(Value("i32*", code().allocate("i32")), ())
     address = Value("i8*", code().compute(f"bitcast {slot.pointer} to i8*"))
 
     def set_mode(mode: Integer) -> None:

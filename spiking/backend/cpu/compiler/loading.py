@@ -14,7 +14,7 @@ from pathlib import Path
 from spiking.backend import cache
 from spiking.backend.cpu.compiler import machine
 from spiking.backend.cpu.compiler.ir import Options
-from spiking.backend.cpu.compiler.kernels import Kernel
+from spiking.backend.cpu.compiler.kernels import Kernel, Linked
 
 #: The seconds of compiling that may still pass in silence.
 _patience = 3.0
@@ -34,8 +34,17 @@ def machine_code(kernel: Kernel, itemsize: int, fixed: tuple[int, ...] = ()) -> 
     key = (kernel, itemsize, fixed)
     if key not in _loaded:
         with _lock:
-            if key not in _loaded:
-                _loaded[key] = machine.load(_object_file(kernel, _options(itemsize), fixed))
+            _load(*key)
+    return _loaded[key]
+
+
+def _load(kernel: Kernel, itemsize: int, fixed: tuple[int, ...]) -> machine.Loaded:
+    """With the routines that it calls."""
+    if (key := (kernel, itemsize, fixed)) not in _loaded:
+        symbols, _, object_file = _compiled(kernel, _options(itemsize), fixed).partition(b"\n")
+        linked = {symbol: Linked.named(symbol) for symbol in symbols.decode().split()}
+        callees = {symbol: _load(x, itemsize, values) for symbol, (x, values) in linked.items()}
+        _loaded[key] = machine.load(object_file, callees)
     return _loaded[key]
 
 
@@ -54,7 +63,8 @@ def _options(itemsize: int) -> Options:
     )
 
 
-def _object_file(kernel: Kernel, options: Options, fixed: tuple[int, ...]) -> bytes:
+def _compiled(kernel: Kernel, options: Options, fixed: tuple[int, ...]) -> bytes:
+    """A line with the symbols of the routines that it calls, and then its object file."""
     # The processor is in the key because the machines of a cluster share their home folders.
     source = inspect.getsource(kernel.function)
     key = cache.digest(repr((source, options, fixed, machine.processor(), _own_digest())).encode())
@@ -62,7 +72,8 @@ def _object_file(kernel: Kernel, options: Options, fixed: tuple[int, ...]) -> by
     found = cache.read_checked(name)
     if found is None:
         with _announced():
-            found = machine.assemble(kernel.translate(options, fixed))
+            function = kernel.translate(options, fixed)
+            found = f"{' '.join(function.linked)}\n".encode() + machine.assemble(function.text())
         cache.write_checked(name, found)
     return found
 

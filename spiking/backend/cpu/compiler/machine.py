@@ -4,7 +4,7 @@ import ctypes
 import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 #: Kernels come inlined and in vectors, so little is left to do before LLVM chooses instructions.
@@ -31,11 +31,12 @@ class Processor(NamedTuple):
 
 
 class Loaded(NamedTuple):
-    """A kernel in memory, which stays there while `engine` lives."""
+    """A kernel in memory. It stays there, with the routines that it calls, while this lives."""
 
     address: int
     call: Callable[[int], None]
     engine: Any
+    callees: Mapping[str, "Loaded"]
 
 
 @functools.cache
@@ -81,11 +82,13 @@ def assemble(ir: str) -> bytes:
     return machine.emit_object(module)
 
 
-def load(object_file: bytes) -> Loaded:
-    """Link an object file into this process."""
+def load(object_file: bytes, callees: Mapping[str, Loaded]) -> Loaded:
+    """Link an object file into this process, given the functions that it calls by their symbols."""
     llvm = _llvm()
+    for symbol, callee in callees.items():
+        llvm.add_symbol(symbol, callee.address)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
     engine.finalize_object()
     address = engine.get_function_address("kernel")
-    return Loaded(address, ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), engine)
+    return Loaded(address, ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), engine, callees)

@@ -5,17 +5,17 @@ A list comes sorted by one of its ends: the edges of element k there are those f
 """
 
 from spiking.backend.cpu.compiler.arrays import Array, Int32s, Reals
-from spiking.backend.cpu.compiler.kernels import Kernel, tasks
+from spiking.backend.cpu.compiler.kernels import Kernel, Linked, tasks
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.library.events import events_in_block
 from spiking.backend.cpu.library.memory import block_lanes, fill, vector_lanes, zeros
 from spiking.backend.cpu.library.sizes import pieces
 
 
-@routine
+@Linked
 def spread(
-    out: Array, size: int, x: Array, rows: int, slide: int, t: int, weight: Array,
-    starts: Array, ends: Array, ids: Array, known: Array, finite: bool,
+    out: Reals, size: int, x: Reals, rows: int, slide: int, t: int, weight: Reals,
+    starts: Int32s, ends: Int32s, ids: Int32s, known: Int32s, finite: int,
 ) -> None:  # fmt: skip
     """One sample's product, in step t. Between steps, x moves on by `slide` elements.
 
@@ -41,14 +41,14 @@ def spread(
     known[0] = kept
 
 
-@routine
-def gather(out: Array, x: Array, index: Array, size: int) -> None:
+@Linked
+def gather(out: Reals, x: Reals, index: Int32s, size: int) -> None:
     for e in range(size):
         out[e] = x[index[e]]
 
 
-@routine
-def count_edges(x: Array, size: int, starts: Array) -> int:
+@Linked
+def count_edges(x: Reals, size: int, starts: Int32s) -> int:
     """The edges of a sample's events."""
     count = 0
     for i in range(0, size, block_lanes()):

@@ -6,7 +6,8 @@ A list of events is a stretch of an `index` array, with their places, and the sa
 
 from typing import Any
 
-from spiking.backend.cpu.compiler.arrays import Array
+from spiking.backend.cpu.compiler.arrays import Array, Int32s, Reals
+from spiking.backend.cpu.compiler.kernels import Linked
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.compiler.values import Vector
 from spiking.backend.cpu.library.functions import multiply_add
@@ -41,8 +42,8 @@ def count_events(x: Array, size: int) -> int:
     return count
 
 
-@routine
-def list_events(x: Array, size: int, index: Array, value: Array) -> int:
+@Linked
+def list_events(x: Reals, size: int, index: Int32s, value: Reals) -> int:
     """List the events of a row, and return how many there are."""
     count = 0
     for i in range(0, size, block_lanes()):
@@ -52,8 +53,8 @@ def list_events(x: Array, size: int, index: Array, value: Array) -> int:
     return count
 
 
-@routine
-def all_finite(table: Array, size: int) -> bool:
+@Linked
+def all_finite(table: Reals, size: int) -> bool:
     """Skipping a zero is only right if the weights that it would meet are finite."""
     total = zero_block()
     for i in range(0, size, block_lanes()):
@@ -61,10 +62,10 @@ def all_finite(table: Array, size: int) -> bool:
     return lane_bits(total) == 0
 
 
-@routine
+@Linked
 def product(
-    out: Array, x: Array, table: Array, samples: int, rows: int, lanes: int,
-    index: Array, value: Array, finite: bool,
+    out: Reals, x: Reals, table: Reals, samples: int, rows: int, lanes: int,
+    index: Int32s, value: Reals, finite: int,
 ) -> None:  # fmt: skip
     """out = x·table, for a table of [rows, lanes]. Zeros in x are skipped if it is `finite`."""
     for first in range(0, samples, TOGETHER):
@@ -83,10 +84,10 @@ def product(
                 store(out, b * lanes + i, total, lanes - i)
 
 
-@routine
+@Linked
 def mark_outer(
-    a: Array, lanes: int, x: Array, rows: int, batch: int,
-    active: Array, row_marks: Array, lane_marks: Array,
+    a: Reals, lanes: int, x: Reals, rows: int, batch: int,
+    active: Int32s, row_marks: Reals, lane_marks: Reals,
 ) -> None:  # fmt: skip
     """Flag as `active` the samples whose outer product of a and x is not zero, and mark where.
 

@@ -1,7 +1,7 @@
 """Routines on the past values of one sample."""
 
-from spiking.backend.cpu.compiler.arrays import Array
-from spiking.backend.cpu.compiler.translator import routine
+from spiking.backend.cpu.compiler.arrays import Reals
+from spiking.backend.cpu.compiler.kernels import Linked
 from spiking.backend.cpu.library.functions import multiply_add
 from spiking.backend.cpu.library.memory import (
     block_lanes,
@@ -15,8 +15,8 @@ from spiking.backend.cpu.library.memory import (
 )
 
 
-@routine
-def shift_history(out: Array, history: Array, x: Array, kept: Array, steps: int, size: int) -> None:
+@Linked
+def shift_history(out: Reals, history: Reals, x: Reals, kept: Reals, steps: int, size: int) -> None:
     """Put x first, and after it all but the oldest row of the history, each scaled by `kept`."""
     for k in range(steps):
         for i in range(0, size, vector_lanes()):
@@ -25,8 +25,8 @@ def shift_history(out: Array, history: Array, x: Array, kept: Array, steps: int,
             store(out, k * size + i, row, n)
 
 
-@routine
-def filter_history(out: Array, history: Array, taps: Array, steps: int, size: int) -> None:
+@Linked
+def filter_history(out: Reals, history: Reals, taps: Reals, steps: int, size: int) -> None:
     """The sum of the rows of a history, with a weight for each."""
     for i in range(0, size, block_lanes()):
         total = zero_block()
@@ -35,8 +35,8 @@ def filter_history(out: Array, history: Array, taps: Array, steps: int, size: in
         store(out, i, total, size - i)
 
 
-@routine
-def excerpt(out: Array, size: int, x: Array, length: int, start: int) -> None:
+@Linked
+def excerpt(out: Reals, size: int, x: Reals, length: int, start: int) -> None:
     """`size` elements of x from `start` on, which are zero beyond either of its ends."""
     first, last = max(0, -start), min(size, length - start)
     fill(out, first, zeros())

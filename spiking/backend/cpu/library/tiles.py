@@ -4,8 +4,9 @@ A tile is a list of rows, each a list of vectors. Comprehensions are unrolled, s
 the registers. One that juts out over the last row repeats that row, so that it needs no branch.
 """
 
-from spiking.backend.cpu.compiler.arrays import Array
+from spiking.backend.cpu.compiler.arrays import Array, Reals
 from spiking.backend.cpu.compiler.ir import code
+from spiking.backend.cpu.compiler.kernels import Linked
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.compiler.values import Vector
 from spiking.backend.cpu.library.functions import multiply_add
@@ -59,8 +60,8 @@ def _product_tile(
             store(out, i, total, n)
 
 
-@routine
-def dot_products(out: Array, x: Array, table: Array, samples: int, depth: int, lanes: int) -> None:
+@Linked
+def dot_products(out: Reals, x: Reals, table: Reals, samples: int, depth: int, lanes: int) -> None:
     """out = x·tableᵀ, where x is [samples, depth] and the table is [lanes, depth]."""
     height = 4 if code().options.avx512 else 1
     whole = samples - samples % height

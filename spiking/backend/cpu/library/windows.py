@@ -5,17 +5,18 @@
 
 import math
 
-from spiking.backend.cpu.compiler.arrays import Array
+from spiking.backend.cpu.compiler.arrays import Array, Int32s, Reals
+from spiking.backend.cpu.compiler.kernels import Fixed, Linked
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.compiler.values import Vector
 from spiking.backend.cpu.library.functions import maximum, minimum
 from spiking.backend.cpu.library.memory import load, store, vector_lanes, zeros
 
 
-@routine
+@Linked
 def pool(
-    y: Array, x: Array,
-    read: Array, positions: int, channels: int, taps: int, sign: int, divisor: int,
+    y: Reals, x: Reals,
+    read: Int32s, positions: int, channels: int, taps: Fixed, sign: Fixed, divisor: Fixed,
 ) -> None:  # fmt: skip
     """With `sign` 1 or -1, the largest or smallest of each window; with 0, the sum."""
     for i in range(0, channels, vector_lanes()):
@@ -24,10 +25,11 @@ def pool(
             store(y, p * channels + i, value / divisor, channels - i)
 
 
-@routine
+@Linked
 def unpool(
-    out: Array, y: Array, x: Array,
-    read: Array, positions: int, channels: int, taps: int, sign: int, divisor: int, adds: bool,
+    out: Reals, y: Reals, x: Reals,
+    read: Int32s, positions: int, channels: int, taps: Fixed, sign: Fixed, divisor: Fixed,
+    adds: Fixed,
 ) -> None:  # fmt: skip
     """The gradient of x from that of y. It `adds` to `out` unless the windows tile x exactly.
 
