@@ -8,7 +8,9 @@ SIDE_BY_SIDE := --numprocesses auto --maxprocesses 4 --dist worksteal
 demo: .venv/with-core
 	$(BIN)/spiking demo $(ARGS)
 
+# Many tests start a process. Without bytecode on disk, each would compile the package again.
 test: .venv/with-dev
+	$(BIN)/python -m compileall -q spiking
 	$(BIN)/pytest $(SIDE_BY_SIDE) $(ARGS)
 
 # The same tests with the oldest release of each dependency that pyproject.toml allows.

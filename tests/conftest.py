@@ -18,6 +18,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 
 import torch  # noqa: E402
+from helpers import seed  # noqa: E402
 
 # Without a GPU, Triton's kernels are interpreted. It reads this when it is imported.
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
@@ -36,7 +37,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _seed():
-    torch.manual_seed(0)
+    seed(0)
 
 
 @pytest.fixture(params=["reference", "fused"])

@@ -11,6 +11,13 @@ def close(actual, expected, tolerance=1e-9):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
+def seed(number):
+    """Like `torch.manual_seed`, which notes a traceback for each kind of device that is missing."""
+    torch.default_generator.manual_seed(number)
+    if torch.cuda.is_available():
+        torch.cuda.manual_seed_all(number)
+
+
 def spikes(*shape, rate=0.3):
     return (torch.rand(*shape) < rate).double()
 

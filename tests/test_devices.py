@@ -229,12 +229,30 @@ def test_two_processes_share_gradients_and_plasticity(tmp_path, loopback):
     assert torchrun(script, Path(__file__).parent).count("passed") == 2
 
 
-@pytest.mark.parametrize(("name", "least"), [("gradients", 80), ("stdp", 55)])
-def test_distributed_examples(name, least, data, loopback):
-    printed = torchrun(
-        Path(__file__).parents[1] / "examples" / f"distributed_{name}.py", data, "--quick"
-    )
-    assert float(re.findall(r"accuracy: ([\d.]+) %", printed)[-1]) > least
+IN_TURN = """
+import functools, os, runpy, sys
+from torch import distributed
+
+first, second, meeting = sys.argv[1:4]
+sys.argv[1:] = sys.argv[4:]
+runpy.run_path(first, run_name="__main__")
+# A second group cannot meet where the first did.
+distributed.init_process_group = functools.partial(
+    distributed.init_process_group, init_method=meeting, rank=int(os.environ["RANK"]), world_size=2
+)
+runpy.run_path(second, run_name="__main__")
+"""
+
+
+def test_distributed_examples(data, loopback, tmp_path):
+    """Both in one pair of processes, which take longer to start than to train."""
+    (script := tmp_path / "both.py").write_text(IN_TURN)
+    folder = Path(__file__).parents[1] / "examples"
+    examples = (folder / f"distributed_{name}.py" for name in ("gradients", "stdp"))
+    printed = torchrun(script, *examples, (tmp_path / "meeting").as_uri(), data, "--quick")
+    by_gradients, by_stdp = map(float, re.findall(r"accuracy: ([\d.]+) %", printed))
+    assert by_gradients > 80
+    assert by_stdp > 55
 
 
 def test_averaging_needs_a_process_group():

@@ -8,7 +8,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import close, gradients, spikes
+from helpers import close, gradients, seed, spikes
 from torch import nn
 from torch.autograd import forward_ad
 from torch.func import functional_call, grad, jacfwd, jacrev, vmap
@@ -113,7 +113,7 @@ class _Scale(nn.Module):
 
 
 def made(part):
-    torch.manual_seed(1)
+    seed(1)
     make, path = PARTS[part]
     net, (owner, _, name) = make().double(), path.rpartition(".")
     return net, net.get_submodule(owner), name
@@ -182,7 +182,7 @@ def test_a_tool_acts_as_on_a_plain_module(part, tool, ran):
     if ran:
         net(x)
     for each in (owner, plain):
-        torch.manual_seed(2)
+        seed(2)
         TOOLS[tool](each, name)
     sources = [p for p in net.parameters() if not any(p is other for other in others)]
     if part == "model's module" and "spectral" in tool:  # It is called in every step.
