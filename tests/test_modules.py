@@ -114,6 +114,8 @@ def test_reports(model, x):
         f"{path}: dt 1 ms" in text for path in ("stem: Block", "body.0: Block", "net: Sequential")
     )
     close(model.state_dict(), before)
+    with pytest.raises(sp.GraphError, match=r"stem\.2\.spikes"):
+        sp.explain(model, record="stem.2.spike")
 
 
 def test_activity_counts_blocks_and_the_layers_between_them():

@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from spiking.analysis.tables import table
+from spiking.backend.errors import GraphError, suggest
 from spiking.backend.randomness import Rehearsal
 from spiking.layers.block import Block
 from spiking.layers.modules import only_looking
@@ -38,17 +39,21 @@ def explain(
         x, options: For a call that shows the blocks their shapes, and changes nothing. Without
             one, each block has those of its latest call.
     """
-    sections = []
+    sections, known = [], []
     for holder, path in _shown(module, x, options).items():
         prefix = f"{path}." if path else ""
         networks = holder.latest_networks() if isinstance(holder, Block) else [holder]
         title = f"{path}: " if path else ""
         for network in networks:
             names = {prefix + name: name for name in network.compiled_form().names}
+            known += names
             own = [names[name] for name in names_in(record) if name in names]
             sections.append(title + network.explain(record=own, operations=operations))
         if not networks and not all(map(holds_networks, holder.children())):
             sections.append(f"{title}Block: {_NOT_CALLED}")
+    for name in names_in(record):
+        if name not in known:
+            raise GraphError(f"cannot record {name!r}; {suggest(str(name), known)}")
     return "\n\n".join(sections)
 
 
