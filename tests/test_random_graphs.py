@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import spiking as sp
 from spiking.backend.describe import compensation
-from spiking.network.compiled import Compiled
+from spiking.network import compiled
 
 SHAPES = st.sampled_from([(1,), (3,), (8,), (19,), (70,), (2, 3), (3, 2, 2), (9, 3, 2)])
 SURROGATES = st.sampled_from(
@@ -203,13 +203,11 @@ def test_compensation_changes_nothing_but_rounding(net, batch, gradients):
     """It is made to take on every variable, and in float64, where it has nothing to mend."""
     shape = (batch, *net.input.shape) if net.input.encoder else (8, batch, *net.input.shape)
     x, options = spikes(*shape), {"steps": 8, "state": sp.State({}, step=2**25)}
-    net.engine, graph = "auto" if gradients else engine_for(net), Compiled._graph
+    net.engine = "auto" if gradients else engine_for(net)
     with torch.set_grad_enabled(gradients), pytest.MonkeyPatch.context() as patch:
         expected = everything(copy.deepcopy(net), x, **options)
         patch.setattr(compensation, "_SLOW", 0.01)
-        patch.setattr(
-            Compiled, "_graph", lambda x, modes, _, to: graph(x, modes, torch.float32, to)
-        )
+        patch.setattr(compiled, "_compensated", lambda x, _, to: compensation.compensated(x, to))
         close(everything(net, x, **options), expected)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.cpu.compiler.loading import why_unavailable
-from spiking.backend.cpu.launch import bands, channels, convolution, copies, edge_lists, products
+from spiking.backend.cpu.launch import bands, channels, convolution, edge_lists, products
 from spiking.backend.cuda.launch import compact, sums
 from spiking.backend.cuda.launch import kernel as cuda
 from spiking.backend.graph.operations import OPERATIONS
@@ -31,7 +31,6 @@ CPU = Target(
         OPERATIONS["conv"]: convolution.conv,
     },
     spike_shortcuts={},
-    copy_into=copies.copy_into,
     event_driven=True,
     checked=False,
 )
@@ -45,7 +44,6 @@ CUDA = Target(
         OPERATIONS["mat_mult_weight"]: compact.linear,
         OPERATIONS["conv"]: compact.conv,
     },
-    copy_into=Tensor.copy_,
     event_driven=False,
     checked=True,
 )

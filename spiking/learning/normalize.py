@@ -155,4 +155,8 @@ class L1Normalize(Learner):
         """Each row's factor and drift; on tensors and symbols alike."""
         pairs = zip(self.trainable_connections, weights, strict=True)
         norm = reduce(add, (connection.weight_row_sums(w.abs()) for connection, w in pairs))
-        return target / norm.where(norm != 0, 1), norm - target
+        drift = norm - target
+        # A row that is right to within a few roundings is left alone. Otherwise its last bits would
+        # change every time, and kernels could never skip it.
+        is_off = target + drift / 8 != target
+        return (target / norm.where(norm != 0, 1)).where(is_off, 1), drift

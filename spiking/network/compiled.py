@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.describe.compensation import LOW, compensated
+from spiking.backend.describe.lazy_decay import lazily_decayed
 from spiking.backend.describe.lowering import lower
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.graph.nodes import Graph, ordered
@@ -164,7 +165,10 @@ class Compiled:
         if key not in self._programs:
             target = "" if engine == "reference" else target_for(device)
             with self._building():
-                graph = self._graph(modes, dtype, horizon)
+                graph = self._graph(modes)
+                if not isinstance(target, str) and target.event_driven:
+                    graph = lazily_decayed(graph)
+                graph = _compensated(graph, dtype, horizon)
                 for name in record:
                     if name not in graph.values:
                         raise GraphError(
@@ -177,9 +181,12 @@ class Compiled:
                 self._programs[key] = Program(graph, names, engine, dtype, target, closed=closed)
         return self._programs[key]
 
-    def _graph(self, modes: tuple[bool, ...], dtype: torch.dtype, horizon: float) -> Graph:
+    def _graph(self, modes: tuple[bool, ...]) -> Graph:
         if modes not in self._graphs:
             frozen = {part.path for part in self.parts if not part.training}
             self._graphs[modes] = lower(self._description, frozen)
-        graph = self._graphs[modes]
-        return compensated(graph, horizon) if dtype is torch.float32 else graph
+        return self._graphs[modes]
+
+
+def _compensated(graph: Graph, dtype: torch.dtype, horizon: float) -> Graph:
+    return compensated(graph, horizon) if dtype is torch.float32 else graph

@@ -1,7 +1,6 @@
 """Writes the Triton source of one sweep: a loop over some steps, for a block of its elements.
 
 As on the CPU, all names are made of a word and a count, and every size and number is an argument.
-Matrices keep the graph's order, [post, pre].
 """
 
 import enum
@@ -9,7 +8,8 @@ from typing import NamedTuple
 
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait
 from spiking.backend.graph.operations import NUMBER
-from spiking.backend.schedule.sweeps import StepPlan, Sweep
+from spiking.backend.schedule.plan import StepPlan
+from spiking.backend.schedule.sweep import Sweep
 from spiking.backend.shapes import Shape, sample_size
 
 
@@ -77,7 +77,7 @@ class Generator:
         return name
 
     def _array(self, node: Node, shape: Shape | None = None) -> Array:
-        node = self._plan.source(node)
+        node = self._plan.stored_as(node)
         if node in self._carries:
             return Array(Role.STATE, self._carries[node], node.shape)
         if node in self._plan.part.sequences:
@@ -112,7 +112,7 @@ class Generator:
         elif seen.size == 1:
             offset = "b" if seen.per_sample else "nowhere"
         else:
-            offset = f"e {'%' if seen.rows > 1 else '//'} {self._size(space.rows)}"
+            offset = f"e {'//' if seen.rows > 1 else '%'} {self._size(space.lanes)}"
             offset += f" + b * {self._size(seen.size)}" if seen.per_sample else ""
         array = self._array(x, shape)
         key = array if seen.size == space.size else (array, seen)

@@ -21,6 +21,8 @@ from spiking.backend.shapes import BATCH, per_sample
 
 #: The end of the name of a low part.
 LOW = "[low]"
+#: That of the name of the factor which does the decaying for a variable: see `lazy_decay`.
+SCALE = "[scale]"
 #: Up to this step, rounding cannot add up to more than about a part in 10,000. The state of each
 #: sample is compensated only from here on, so that short runs do not pay for it.
 FIRST_LATE_STEP = 4096
@@ -42,6 +44,8 @@ def compensated(graph: Graph, horizon: float) -> Graph:
     carries, kept = dict(graph.carries), list(graph.kept)
     for name, carry in graph.carries.items():
         if carry.delay > 1 or (per_sample(carry.read.shape) and horizon <= FIRST_LATE_STEP):
+            continue
+        if name + SCALE in carries:
             continue
         path = shares(carry)
         if horizon <= _EXACT_COUNT and _only_counts(path) and name not in graph.tensors:

@@ -18,8 +18,8 @@ def spread(x: Tensor, weight: Tensor, sources: Tensor, targets: Tensor, *, size:
     return terms.new_zeros(len(x), size).index_add_(1, targets, terms)
 
 
-def pairs(post: Tensor, pre: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
-    return (post.index_select(1, targets) * pre.index_select(1, sources)).sum(0)
+def products(post: Tensor, pre: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
+    return (post.index_select(1, targets) * pre.index_select(1, sources)).detach()
 
 
 def push(window: Tensor, x: Tensor, *, width: int) -> Tensor:

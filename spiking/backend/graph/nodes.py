@@ -245,6 +245,27 @@ def varies(op: Operation, inputs: Iterable[Node]) -> bool:
     return op.form is Form.PYTHON or any(node.varying for node in inputs)
 
 
+def viewed(node: Node) -> Node:
+    """The node that it is a view of, or else itself."""
+    while node.op.form is Form.VIEW:
+        node = node.inputs[0]
+    return node
+
+
+def is_cross(node: Node) -> bool:
+    """Whether it combines a changing column with a changing row, in each sample."""
+    if node.op.form is not Form.ELEMENTWISE or len(node.shape) != 3:
+        return False
+    _, post, pre = node.shape
+    sides = {x.shape[-2:] for x in node.inputs if x.varying}
+    return 1 not in (post, pre) and {(post, 1), (1, pre)} <= sides
+
+
+def is_outer(node: Node) -> bool:
+    """Whether it is an outer product: summed over the batch, or one for each sample."""
+    return node.op.form is Form.OUTER or (node.op.algebra is Algebra.PRODUCT and is_cross(node))
+
+
 def is_binary(node: Node) -> bool:
     """Whether its values are sure to be 0, 1 or NaN."""
     picks = node.op.form is Form.WINDOW and node.options.get("operation", "max") in ("max", "min")

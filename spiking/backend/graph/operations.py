@@ -327,7 +327,8 @@ _TABLE = [
         Form.HISTORY,
         _filter_shape,
     ),
-    # Lists of synapses: the product, each edge's product of its ends, and the value at one end.
+    # Lists of synapses: the product; each edge's product of its ends, over the batch or in each
+    # sample; and the value at one end.
     Operation(
         "spread",
         edges.spread,
@@ -344,9 +345,16 @@ _TABLE = [
     ),
     Operation(
         "edge_pairs",
-        lambda *operands: edges.pairs(*operands).detach(),
+        lambda *operands: edges.products(*operands).sum(0),
         form=Form.OUTER,
         shape=edges.pairs_shape,
+        traits=Trait.INTERNAL | Trait.LISTED,
+    ),
+    Operation(
+        "edge_products",
+        edges.products,
+        form=Form.OUTER,
+        shape=lambda post, pre, sources, targets: (BATCH, *sources),
         traits=Trait.INTERNAL | Trait.LISTED,
     ),
     Operation(

@@ -17,7 +17,8 @@ from spiking.backend.run.target import Target
 from spiking.backend.schedule.derivatives import differentiate, influenced
 from spiking.backend.schedule.layout import narrows
 from spiking.backend.schedule.part import Part
-from spiking.backend.schedule.sweeps import StepPlan
+from spiking.backend.schedule.plan import StepPlan
+from spiking.backend.schedule.sparsity import Visits
 
 
 def explain(program: Program, *, operations: bool) -> list[str]:
@@ -109,15 +110,14 @@ def _kernel(part: Part, target: Target) -> str:
     products = [n for n in part.nodes if n.op.has(Trait.WEIGHTED)]
     if not all(map(narrows, products)):
         notes.append("products are event-driven")
-    matrices = [
-        sweep
-        for sweep in plan.sweeps
-        if (sweep.space.rows > 1 and not sweep.is_routine)
-        or any(node.op.has(Trait.LISTED) for node in sweep.nodes)
-    ]
-    if any(not sweep.sparse for sweep in matrices):
+    visits = {loop.visits for loop in plan.loops if loop.sweeps[0].synaptic}
+    gated = any(loop.gates and loop.visits is Visits.UNSETTLED for loop in plan.loops)
+    if Visits.ALL in visits:
         notes.append("every synapse is visited in every step")
-    elif matrices:
+    elif Visits.UNSETTLED in visits:
+        cause = "a spike or a factor that is not zero" if gated else "a spike"
+        notes.append(f"after {cause}, a neuron's synapses are visited until they stop changing")
+    elif visits:
         notes.append("only the synapses of neurons that fire are updated")
     return "; ".join(notes)
 

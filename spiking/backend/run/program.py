@@ -1,8 +1,10 @@
 """A scheduled graph, and the run of its parts over chunks of time."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
@@ -10,12 +12,15 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from spiking.backend.describe.compensation import FIRST_LATE_STEP
+from spiking.backend.describe.compensation import FIRST_LATE_STEP, SCALE
+from spiking.backend.describe.lazy_decay import unscaled
 from spiking.backend.errors import FusionError
-from spiking.backend.graph.nodes import Form, Graph, Node, Periodic, ordered
+from spiking.backend.graph.nodes import Form, Graph, Node, Periodic, ordered, viewed
 from spiking.backend.graph.operations import (
+    CALL,
     INPUT,
     LATE,
+    MODULE,
     NOISE,
     NORMALIZE,
     NUMBER,
@@ -34,7 +39,7 @@ from spiking.backend.schedule.batch_norm import expansions
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.scheduler import Mode, Scheduled, schedule
 from spiking.backend.shapes import concrete
-from spiking.backend.tensors import BuffersAsNow
+from spiking.backend.tensors import BuffersAsNow, has_values
 
 ENGINES = ("auto", "fused", "reference")
 #: An input: one tensor for the whole run, or a function from a range of steps to their values.
@@ -80,7 +85,7 @@ class Program:
         self.graph, self._closed = graph, closed
         self.recorded = {name: graph.values[name] for name in record}
         self._wanted = wanted = dict.fromkeys(self.recorded.values())
-        self._copy_into = Tensor.copy_ if isinstance(target, str) else target.copy_into
+        scheduled = _learning_in_place(graph, scheduled, wanted)
         if closed:
             scheduled = [each._replace(part=each.part.closed()) for each in scheduled]
         self.stages = [_stage(each, engine, target, dtype) for each in scheduled]
@@ -89,6 +94,7 @@ class Program:
 
         parts = [stage.part for stage in self.stages]
         self._carries = [carry for part in parts for carry in part.carries]
+        self._scaled = any(name.endswith(SCALE) for name in graph.carries)
         self._learned = [carry for carry in self._carries if carry.name in graph.tensors]
         statics = [
             *(x for part in parts for x in part.statics),
@@ -106,6 +112,7 @@ class Program:
         self.footprint = Footprint(self.recorded, self._carries)
         self._intervals = [each.every for each in graph.periodic if each.every]
         self._chunks = Chunks(graph, scheduled, sequences)
+        self._may_fail = any(x.op in (MODULE, CALL) for part in parts for x in part.nodes)
         last_use = {x: k for k, part in enumerate(parts) for x in part.sequences if x not in wanted}
         self._expired = [
             [x for x in part.sequences if last_use.get(x) == k] for k, part in enumerate(parts)
@@ -120,7 +127,7 @@ class Program:
             if node in overwritten or any(x in self._stale for x in node.inputs):
                 self._stale[node] = None
         # Autograd must not be left holding a tensor that is about to be changed in place. A learned
-        # one is safe: only its carry's part sees it, and every kind of part works on a copy.
+        # one is safe: only its carry's part sees it, and under autograd that works on a copy.
         self._to_clone = {node for node in overwritten if node.options["name"] not in graph.carries}
 
     def run(
@@ -154,6 +161,8 @@ class Program:
         longest = span.steps if self._closed else self._chunks.longest(span, inputs, recompute)
         # Where time cannot be cut, the stages are.
         by_stages = recompute and self._chunks.needs_whole_run()
+        if self._learned and (longest < span.steps or self._may_fail):
+            carried = self._with_copies(carried)  # A run that does not finish must change nothing.
         done = 0
         while done < span.steps:
             count = min(longest, span.steps - done)
@@ -162,7 +171,7 @@ class Program:
             chunk = range(done, done + count)
             done = chunk.stop
             if recompute:  # The backward pass needs them as they are now, not as they are learned.
-                carried = carried | {c.name: carried[c.name].clone() for c in self._learned}
+                carried = self._with_copies(carried)
             given = (
                 step,
                 chunk,
@@ -172,7 +181,7 @@ class Program:
                 span if count == span.steps else span._replace(steps=count),
             )
             if recompute and not by_stages:
-                recorded, carried = checkpoint(self._run_chunk, *given, use_reentrant=False)
+                recorded, carried = checkpoint(self._run_on_copies, *given, use_reentrant=False)
             else:
                 recorded, carried = self._run_chunk(*given, recompute=by_stages)
             for history, value in zip(pieces.values(), recorded, strict=True):
@@ -195,7 +204,10 @@ class Program:
         }
         for carry in self._learned:
             del carried[carry.name]
-        return Outcome({name: whole[node] for name, node in self.recorded.items()}, carried)
+        return Outcome(
+            {name: whole[node] for name, node in self.recorded.items()},
+            unscaled(carried) if self._scaled else carried,
+        )
 
     def _due(self, step: int, last: bool) -> list[Periodic]:
         """The periodic functions to call after that step, which may be the `last` of a run."""
@@ -234,7 +246,7 @@ class Program:
         *,
         recompute: bool = False,
     ) -> tuple[list[Tensor], Carried]:
-        """The recordings, and the carries afterwards. It changes no argument, to be redone."""
+        """The recordings, and the carries afterwards."""
         values = statics | noise.draw(self._noise, span) if self._noise else dict(statics)
         carried = dict(carried)
         for node in self._clocks:
@@ -253,6 +265,14 @@ class Program:
             self._run_stages(everything, values, carried, span)
         return [_recording(node, values[node], span.steps) for node in self._wanted], carried
 
+    def _run_on_copies(self, *given: Any) -> tuple[list[Tensor], Carried]:
+        """`_run_chunk` in a way that can be redone."""
+        *before, carried, span = given
+        return self._run_chunk(*before, self._with_copies(carried), span)  # type: ignore[call-arg]
+
+    def _with_copies(self, carried: Carried) -> Carried:
+        return carried | {c.name: carried[c.name].clone() for c in self._learned}
+
     def _run_stages(self, some: range, values: Values, carried: Carried, span: Span) -> None:
         for k in some:
             self.stages[k].run(values, carried, span)
@@ -269,7 +289,7 @@ class Program:
             spare = {
                 x: values[x].clone() for k in some for x in self.stages[k].part.spare if x in values
             }
-            results = values | spare, dict(carried)
+            results = values | spare, self._with_copies(carried)
             self._run_stages(some, *results, span)
             return results
 
@@ -283,7 +303,9 @@ class Program:
         tensors = self.graph.tensors
         with torch.no_grad():
             for carry in self._learned:
-                self._copy_into(tensors[carry.name](), carried[carry.name])
+                home, value = tensors[carry.name](), carried[carry.name]
+                if not (has_values(value) and value.data_ptr() == home.data_ptr()):
+                    home.copy_(value)
             for each in due:
                 each.function(*(tensors[name]() for name in each.variables))
 
@@ -311,6 +333,25 @@ def _scheduled(
         return graph, scheduled
     graph = graph.substituted(norms)
     return graph, parts(graph)
+
+
+def _learning_in_place(
+    graph: Graph, scheduled: list[Scheduled], wanted: Iterable[Node]
+) -> list[Scheduled]:
+    """Let parts change learned tensors in place, unless the run also reads them as they were."""
+    carries = [carry for each in scheduled for carry in each.part.carries]
+    statics = [
+        *(x for each in scheduled for x in each.part.statics),
+        *(x for x in wanted if not x.varying),
+    ]
+    readers = Counter(map(viewed, [*statics, *(carry.initial for carry in carries)]))
+    own = {c.name for c in carries if c.name in graph.tensors and readers[viewed(c.initial)] == 1}
+    return [
+        each._replace(
+            part=replace(each.part, learned=frozenset(c.name for c in each.part.carries) & own)
+        )
+        for each in scheduled
+    ]
 
 
 def _stage(scheduled: Scheduled, engine: str, target: Target | str, dtype: torch.dtype) -> Stage:

@@ -37,7 +37,6 @@ class Target(NamedTuple):
             constant`, with one of the last three for each channel. It may overwrite `total`.
         shortcuts: Faster forms of some operations over all steps at once.
         spike_shortcuts: The same, for a first operand that is known to be 0 or 1.
-        copy_into: `Tensor.copy_`, for what a time loop returns.
         event_driven: A whole step, whatever it does, is one kernel that follows the spikes.
         checked: Each kernel is compared with the reference engine before its first use.
     """
@@ -48,6 +47,5 @@ class Target(NamedTuple):
     add_centred: Callable[..., Tensor]
     shortcuts: Shortcuts
     spike_shortcuts: Shortcuts
-    copy_into: Callable[[Tensor, Tensor], Tensor]
     event_driven: bool
     checked: bool

@@ -55,6 +55,7 @@ def _results(
         x = 2 * random((span.steps, *concrete(node.shape, span.batch)))
         given[node] = x.requires_grad_(values[node].requires_grad)
     state = {c.name: cut(carried[c.name], c.read, int(c.delay > 1)) for c in part.carries}
+    state |= {name: state[name].clone() for name in part.learned}
     inputs = [x for x in (*given.values(), *state.values()) if x.requires_grad and gradients]
     run(given, state, span)
     results = [*(given[node] for node in part.outputs), *(state[c.name] for c in part.lasting)]

@@ -122,7 +122,9 @@ def differentiate(part: Part, wanted: Collection[Node]) -> Gradient:
     )
     if not kept and (replay := _replay([x for x in saved if x not in part.sequences], part)):
         extra, backward = [], replace(backward, replay=replay)
-    saving = replace(part, outputs=(*part.outputs, *extra), spare=part.spare - {*saved})
+    saving = replace(
+        part, outputs=(*part.outputs, *extra), spare=part.spare - {*saved}, learned=frozenset()
+    )
     backward = replace(backward, spare=frozenset(extra) - {*kept})
     return Gradient(saving, backward, seeds, sequences, sums, outers)
 

@@ -2,16 +2,16 @@
 
 A kernel walks over samples, rows and lanes; the lanes are contiguous. Nearly every value is *flat*:
 one row, whatever its shape. A weight matrix that changes within the loop, and every value of its
-shape that is combined with it, is a *matrix*: [post, pre] to the graph, but stored with a row for
-each pre neuron, so that one spike selects one contiguous row. A *frame* has the shape of a
-pooling's input or result; a CPU kernel stores it with the channels last, to fill the lanes.
+shape that is combined with it, is a *matrix*, with a row for each post neuron. A *frame* has the
+shape of a pooling's input or result; a CPU kernel stores it with the channels last, to fill the
+lanes.
 """
 
 from collections.abc import Collection, Iterable
 from itertools import dropwhile
 from typing import NamedTuple
 
-from spiking.backend.graph.nodes import Carry, Form, Node, Trait
+from spiking.backend.graph.nodes import Carry, Form, Node, Trait, is_cross, viewed
 from spiking.backend.graph.operations import CALL, ITEM, MODULE
 from spiking.backend.schedule.cycles import connected
 from spiking.backend.shapes import Shape, per_sample, sample_shape, sample_size
@@ -38,10 +38,10 @@ def flat(shape: Shape) -> Space:
     return Space(per_sample(shape), 1, sample_size(shape))
 
 
-def transposed(shape: Shape) -> Space:
+def matrix(shape: Shape) -> Space:
     """The space of a matrix, or of a row, column or number that is broadcast against one."""
     post, pre = (1, 1, *sample_shape(shape))[-2:]
-    return Space(per_sample(shape), pre, post)
+    return Space(per_sample(shape), post, pre)
 
 
 def core(shape: Shape) -> tuple[int, ...]:
@@ -62,7 +62,7 @@ class Layout:
             for a, b in edges
             if a in planes and b in planes and sample_shape(a.shape) == sample_shape(b.shape)
         ]
-        seeds = {node for node in nodes if node.op.form is Form.OUTER or _is_cross(node)}
+        seeds = {node for node in nodes if node.op.form is Form.OUTER or is_cross(node)}
         seeds |= {node.inputs[1] for node in nodes if _transposes_weights(node)}
         self.matrices = {n for group in connected(planes, alike) if seeds & {*group} for n in group}
         windows = [node for node in nodes if node.op.form is Form.WINDOW]
@@ -76,7 +76,7 @@ class Layout:
         return node.op.form is Form.VIEW and len(shapes) > 1 and bool(shapes & self.frames)
 
     def space(self, node: Node) -> Space:
-        return transposed(node.shape) if node in self.matrices else flat(node.shape)
+        return matrix(node.shape) if node in self.matrices else flat(node.shape)
 
     def obstacle(self, node: Node) -> str:
         """Why no kernel can compute the node; empty if one can."""
@@ -119,11 +119,9 @@ class Layout:
         return node.shape[-1] == 1 if x in self.matrices else sample_size(node.shape) == 1
 
     def _can_read(self, node: Node, position: int) -> bool:
-        x = origin = node.inputs[position]
-        while origin.op.form is Form.VIEW:
-            origin = origin.inputs[0]
+        x = node.inputs[position]
         dense = node.op.form in (Form.PRODUCT, Form.OUTER) and not node.op.has(Trait.LISTED)
-        if origin.is_window and dense:
+        if viewed(x).is_window and dense:
             return False
         if node.op.form is Form.REDUCTION:
             return node not in self.matrices or x in self.matrices
@@ -152,11 +150,3 @@ def narrows(node: Node) -> bool:
 def _transposes_weights(node: Node) -> bool:
     """Whether it is a product with weights of [post, pre]."""
     return node.op.form is Form.PRODUCT and node.op.has(Trait.TRANSPOSES)
-
-
-def _is_cross(node: Node) -> bool:
-    """Whether it combines a changing column with a changing row: an outer product per sample."""
-    if node.op.form is not Form.ELEMENTWISE or len(node.shape) != 3:
-        return False
-    _, post, pre = node.shape
-    return {(post, 1), (1, pre)} <= {x.shape[-2:] for x in node.inputs if x.varying}

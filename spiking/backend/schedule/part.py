@@ -25,6 +25,7 @@ class Part:
             wants. They need never be in memory as a whole.
         totals: The carries that only add up, from zero. Their last values may have any length
             along the batch axis, as only the sum over that is wanted.
+        learned: The carries that it may change where they are, as they are the network's own.
         replay: A part that runs first, forwards in time. Its outputs are among the sequences.
     """
 
@@ -37,6 +38,7 @@ class Part:
     spare: frozenset[Node] = frozenset()
     transient: frozenset[str] = frozenset()
     totals: frozenset[str] = frozenset()
+    learned: frozenset[str] = frozenset()
     replay: "Part | None" = None
 
     @classmethod

@@ -1,52 +1,77 @@
 """The proof that a weight update may skip the synapses at which nothing has happened.
 
-A synapse is *idle* in a step if all outer products are zero there. The proof follows the update
-with only that knowledge, and succeeds if what comes out is the old weight.
+A synapse is *idle* in a step if all outer products are zero there, and so are some *gates*: values
+such as a reward, of which there is one for a whole row. The proof follows the update with only that
+knowledge, and sees what comes out.
 """
 
-from collections.abc import Callable, Sequence
+import enum
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-from spiking.backend.graph.nodes import Algebra, Carry, Form, Node
+from spiking.backend.graph.nodes import Algebra, Carry, Form, Node, is_outer
 from spiking.backend.graph.operations import NUMBER
+from spiking.backend.schedule.sweep import Sweep
+
+
+class Visits(enum.Enum):
+    """The synapses that an update has to visit in a step."""
+
+    #: Those that are not idle, for the others keep their values.
+    ACTIVE = enum.auto()
+    #: The same, and all in the first step, which may find weights beyond their bounds.
+    ACTIVE_AFTER_FIRST = enum.auto()
+    #: The rows that are not idle, and any other until a visit leaves it as it was. What becomes of
+    #: an idle row depends on nothing but that row, so more visits would change nothing.
+    UNSETTLED = enum.auto()
+    ALL = enum.auto()
+
+    @property
+    def only_active(self) -> bool:
+        return self in (Visits.ACTIVE, Visits.ACTIVE_AFTER_FIRST)
 
 
 class _Idle(NamedTuple):
-    """What a value is at an idle synapse: zero, or an old value that is held within bounds.
+    """What a value is at an idle synapse: zero, an old value held within bounds, or steady.
+
+    A steady value is some function of the old values and of statics.
 
     Attributes:
         unchecked: The bounds that have not been applied since the value was last added to. Without
             any, applying the bounds again changes nothing.
     """
 
-    old: Node | None
+    old: Node | str
     bounds: frozenset[object] = frozenset()
     unchecked: frozenset[object] = frozenset()
 
 
-_ZERO = _Idle(None)
+_ZERO, _STEADY = _Idle("zero"), _Idle("steady")
 
 
-def unchanged_when_idle(
-    nodes: Sequence[Node],
-    stores: Sequence[tuple[Node, Node | Carry | None]],
-    source: Callable[[Node], Node],
-) -> tuple[bool, bool]:
-    """Whether all stores put back what was there; and whether they first bring it within bounds.
-
-    `source` looks through views.
-    """
-    carries = [target for _, target in stores if isinstance(target, Carry) and target.delay == 1]
-    if len(carries) < len(stores):
-        return False, False
-    idle = {carry.read: _Idle(carry.read) for carry in carries}
+def visits_of(
+    sweeps: Sequence[Sweep], gates: Collection[Node], source: Callable[[Node], Node]
+) -> Visits:
+    """Those of some sweeps together. `source` looks through views."""
+    stores = [store for sweep in sweeps for store in sweep.stores]
+    carries = [carry for sweep in sweeps for carry in sweep.carries if carry.delay == 1]
+    idle: dict[Node, _Idle | None] = {carry.read: _Idle(carry.read) for carry in carries}
+    idle |= dict.fromkeys(gates, _ZERO)
+    nodes = [node for sweep in sweeps for node in sweep.nodes]
     for node in nodes:
-        if result := _when_idle(node, [idle.get(source(x)) for x in node.inputs]):
-            idle[node] = result
-    results = [idle.get(node, _ZERO) for node, _ in stores]
-    pairs = zip(results, carries, strict=True)
-    unchanged = all(x.old is carry.read and not x.unchecked for x, carry in pairs)
-    return unchanged, unchanged and any(x.bounds for x in results)
+        operands = [idle.get(source(x)) if x.varying else _STEADY for x in node.operands]
+        idle[node] = _when_idle(node, operands) or (_STEADY if all(operands) else None)
+
+    sums = [node for node in nodes if node.op.form is Form.REDUCTION]
+    results = [idle[node] or _STEADY for node, _ in stores]
+    if not sums and all(
+        target in carries and isinstance(target, Carry) and x.old is target.read and not x.unchecked
+        for x, (_, target) in zip(results, stores, strict=True)
+    ):
+        return Visits.ACTIVE_AFTER_FIRST if any(x.bounds for x in results) else Visits.ACTIVE
+    in_place = all(target is None or target in carries for _, target in stores)
+    steady = all(idle[node] for node in (*sums, *(node for node, _ in stores)))
+    return Visits.UNSETTLED if in_place and steady else Visits.ALL
 
 
 def _plus(a: _Idle | None, b: _Idle | None) -> _Idle | None:
@@ -60,7 +85,7 @@ def _times(a: _Idle | None, b: _Idle | None) -> _Idle | None:
 
 def _when_idle(node: Node, operands: list[_Idle | None]) -> _Idle | None:
     """None stands for a value of which nothing is known."""
-    if node.op.form is Form.OUTER:
+    if is_outer(node) or (node.op.form is Form.REDUCTION and operands == [_ZERO]):
         return _ZERO
     match node.op.algebra, operands:
         case Algebra.PRODUCT, [a, b]:
@@ -77,7 +102,9 @@ def _when_idle(node: Node, operands: list[_Idle | None]) -> _Idle | None:
             if not (limit := node.inputs[1]).varying:
                 bound = {(side, limit.options["value"] if limit.op is NUMBER else limit)}
                 return _Idle(a.old, a.bounds | bound, a.unchecked - bound)
-        case Algebra.CHOICE, [_, _Idle() as a, _Idle() as b] if a.old is b.old:
+        case Algebra.CHOICE, [condition, _, b] if condition == _ZERO:
+            return b
+        case Algebra.CHOICE, [_, _Idle() as a, _Idle() as b] if a.old is b.old and a != _STEADY:
             if not (node.inputs[0].varying and (a.bounds or b.bounds)):
                 return _Idle(a.old, a.bounds | b.bounds, a.unchecked | b.unchecked)
     return None

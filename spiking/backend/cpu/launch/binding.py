@@ -13,7 +13,7 @@ from spiking.backend.cpu.write.source import Buffer, Edges, Role
 from spiking.backend.graph.nodes import Carry, Node
 from spiking.backend.run.reference import Span, Values, evaluate
 from spiking.backend.schedule.layout import core
-from spiking.backend.schedule.sweeps import StepPlan
+from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.shapes import concrete, sample_size
 
 Given = Mapping[Node, Tensor]
@@ -49,6 +49,7 @@ class Slot:
         self._small = (
             not self.rearranged and math.prod(shape) * span.dtype.itemsize < workspace.SMALLEST
         )
+        self._in_place = getattr(source, "name", None) in self._part.learned and not self.rearranged
         self._spare = plan.overwrites.get(source) if isinstance(source, Node) else None
         self.bind = {
             Role.OUTPUT: self._output,
@@ -81,10 +82,13 @@ class Slot:
         return x, described(x)
 
     def _state(self, values: Given, carried: Starts) -> Bound:
-        """A copy for the kernel to change."""
+        """A learned tensor itself, or else a copy, for the kernel to change."""
         carry = self.buffer.of
         assert isinstance(carry, Carry)
         start = carried.get(carry.name)
+        if start is not None and self._in_place and start.is_contiguous() and not start.is_neg():
+            torch.autograd.graph.increment_version(start)
+            return start, (start.data_ptr(), *self._sizes)
         if self._small and start is not None and start.shape == self._shape:
             x = start.clone(memory_format=torch.contiguous_format)
             return x, (x.data_ptr(), *self._sizes)

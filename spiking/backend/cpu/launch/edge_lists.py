@@ -56,7 +56,7 @@ def _order(rows: np.ndarray, size: int) -> np.ndarray:
 
 
 def pairs_sum(post: Tensor, pre: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
-    """`edges.pairs`, summed over the first axis too, without gradients."""
+    """`edges.products` for each step, summed over the steps and the samples."""
     pre, post = (x if x.stride(2) == 1 else contiguous(x) for x in (pre, post))
     (steps, batch, size), count = pre.shape, len(sources)
     threads = thread_count(steps * batch * count // 16)

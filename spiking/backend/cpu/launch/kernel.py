@@ -24,7 +24,7 @@ from spiking.backend.graph.nodes import Carry, Form, Node
 from spiking.backend.run.chunks import LONGEST_SUM
 from spiking.backend.run.reference import Carried, Span, Values
 from spiking.backend.schedule.part import Part
-from spiking.backend.schedule.sweeps import StepPlan
+from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.shapes import BATCH, concrete, sample_shape, sample_size
 
 #: The elements that one tile advances through time; their state stays in the L1 cache.
@@ -35,6 +35,7 @@ _MOST_PLANS = 32
 #: The tasks of a thread, if each has several tiles. More even out the load, but need more memory.
 _TASKS = 4
 _SCRATCH = (Role.SCRATCH, Role.INDEX, Role.REPLAYED)
+_MIRRORS = (Role.MIRROR, Role.LEDGER)
 
 
 class _Prepared(NamedTuple):
@@ -87,7 +88,7 @@ class TimeLoop:
             if buffer.role is Role.TABLE:
                 assert isinstance(buffer.of, Node)
                 self._constants[name] = table_for(buffer.of, plan.layout.frames)
-            elif buffer.role not in _SCRATCH:
+            elif buffer.role not in (*_SCRATCH, *_MIRRORS):
                 k = len(self._bound)
                 self._bound.append((buffer, self._kernel.positions[name]))
                 if buffer.role is Role.WINDOW:
@@ -110,6 +111,7 @@ class TimeLoop:
         frame = shapes.pop() if plan.elementwise and len(shapes) == 1 else ()
         inputs = (x for each in part.phases for x in (*each.sequences, *each.statics))
         self._frames = [x for x in inputs if x.shape == (BATCH, *frame) and len(frame) > 1]
+        self._mirrors: list[dict[int, Tensor]] = []
         self._launches: dict[tuple[Span, int, int], _Launch] = {}
 
     def __call__(
@@ -132,7 +134,21 @@ class TimeLoop:
             tensors.append(tensor)
         for k, at in self._pitches:
             block[at] = tensors[k].stride(1)
+        mirrors = (
+            self._mirrors.pop()
+            if self._mirrors
+            else {
+                self._kernel.positions[name]: workspace.empty(
+                    x.shape, torch.int64 if x.role is Role.LEDGER else self._dtype
+                ).zero_()
+                for x, name in self._source.buffers.items()
+                if x.role in _MIRRORS
+            }
+        )
+        for at, x in mirrors.items():
+            block[at], block[at + 1], block[at + 2] = described(x)
         launch(self._code, block, threads)
+        self._mirrors.append(mirrors)
         if prepared.scratch.nbytes < workspace.SMALLEST:
             idle.append(prepared)
 
@@ -200,7 +216,10 @@ class TimeLoop:
         *starts, end = accumulate((pieces(n, lanes) * lanes for n in sizes.values()), initial=0)
         memory = workspace.empty([end], self._dtype)
         arrays = {name: described(x) for name, x in self._constants.items()}
+        cleared = {name for x, name in self._source.buffers.items() if x.cleared}
         for (name, size), start in zip(sizes.items(), starts, strict=True):
+            if name in cleared:
+                memory[start : start + size].zero_()
             arrays[name] = (memory.data_ptr() + start * memory.itemsize, size, strides[name])
         return _Prepared(self._kernel.block({**integers, **arrays}), memory)
 

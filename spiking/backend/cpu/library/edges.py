@@ -8,6 +8,7 @@ from spiking.backend.cpu.compiler.arrays import Array, Int32s, Reals
 from spiking.backend.cpu.compiler.kernels import Kernel, Linked, tasks
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.library.events import events_in_block
+from spiking.backend.cpu.library.marks import mark
 from spiking.backend.cpu.library.memory import block_lanes, fill, vector_lanes, zeros
 from spiking.backend.cpu.library.sizes import pieces
 
@@ -64,7 +65,7 @@ def add_pairs(
 ) -> None:  # fmt: skip
     """For each edge of an event in x, add the product of its two ends to the total.
 
-    With `marks`, each vector of the total that changes is put on that list.
+    With `marks`, each vector of the total that changes is marked.
     """
     for i in range(0, size, block_lanes()):
         for row in events_in_block(x, i, size):
@@ -75,23 +76,6 @@ def add_pairs(
                 elif term != 0:
                     total[ids[k]] += term
                     mark(marks, ids[k] // vector_lanes())
-
-
-@routine
-def mark(marks: Array, vector: int) -> None:
-    """`marks` has a count, then in turn a flag for each vector and an entry of their list."""
-    if not marks[2 * vector + 1]:
-        marks[2 * vector + 1] = 1
-        marks[0] += 1
-        marks[2 * marks[0]] = vector
-
-
-def unmark(marks: Array) -> int:
-    """Take a vector off the list."""
-    vector = marks[2 * marks[0]]
-    marks[0] -= 1
-    marks[2 * vector + 1] = 0
-    return vector
 
 
 @Kernel

@@ -25,9 +25,6 @@ from spiking.backend.cpu.library.memory import (
 from spiking.backend.cpu.library.sizes import TOGETHER
 from spiking.backend.cpu.library.tiles import dense_product
 
-#: How many elements of a row can be updated in the time that one of a column takes.
-_COLUMN_COST = 8
-
 
 def events_in_block(x: Array, at: int, end: int) -> Any:
     """A loop over the places of the events in the block from `at`, short of `end`."""
@@ -64,63 +61,49 @@ def all_finite(table: Reals, size: int) -> bool:
 
 @Linked
 def product(
-    out: Reals, x: Reals, table: Reals, samples: int, rows: int, lanes: int,
+    out: Reals, pitch: int, x: Reals, table: Reals, samples: int, rows: int, lanes: int,
     index: Int32s, value: Reals, finite: int,
 ) -> None:  # fmt: skip
-    """out = x·table, for a table of [rows, lanes]. Zeros in x are skipped if it is `finite`."""
+    """out = x·table, for a table of [rows, lanes]. Zeros in x are skipped if it is `finite`.
+
+    The samples of `out` and the rows of the table lie `pitch` apart.
+    """
     for first in range(0, samples, TOGETHER):
         count, group = min(TOGETHER, samples - first), x[first * rows :]
         # A dense product loads each row once for the group. That wins from 1.5 events a row.
         if not finite or 2 * count_events(group, count * rows) > 3 * rows:
-            dense_product(out[first * lanes :], group, table, count, rows, lanes)
+            dense_product(out[first * pitch :], pitch, group, table, count, rows, lanes)
             continue
         for b in range(first, first + count):
             events = list_events(x[b * rows :], rows, index, value)
-            for i in range(0, lanes, block_lanes()):
-                total = zero_block()
-                for e in range(events):
-                    row = load_block(table, index[e] * lanes + i, lanes - i)
-                    total = multiply_add(row, value[e], total)
-                store(out, b * lanes + i, total, lanes - i)
-
-
-@Linked
-def mark_outer(
-    a: Reals, lanes: int, x: Reals, rows: int, batch: int,
-    active: Int32s, row_marks: Reals, lane_marks: Reals,
-) -> None:  # fmt: skip
-    """Flag as `active` the samples whose outer product of a and x is not zero, and mark where.
-
-    Either the rows or the columns of a sample cover it; the cheaper of the two are marked.
-    """
-    for b in range(batch):
-        across = count_events(a[b * lanes :], lanes)
-        down = count_events(x[b * rows :], rows) if across else 0
-        active[b] = down > 0
-        if down * lanes > _COLUMN_COST * across * rows:
-            _mark_events(lane_marks, a[b * lanes :], lanes)
-        elif down:
-            _mark_events(row_marks, x[b * rows :], rows)
+            sum_rows(out[b * pitch :], table, pitch, lanes, events, index, value)
 
 
 @routine
-def _mark_events(marks: Array, x: Array, size: int) -> None:
-    for i in range(0, size, vector_lanes()):
-        store(marks, i, load(marks, i, size - i) + (load(x, i, size - i) != 0), size - i)
+def sum_rows(
+    out: Array, table: Array, pitch: int, lanes: int, events: int, index: Array, value: Array
+) -> None:
+    """The sum of the rows of a table that some events select, each times the event's value."""
+    for i in range(0, lanes, block_lanes()):
+        total = zero_block()
+        for e in range(events):
+            row = load_block(table, index[e] * pitch + i, lanes - i)
+            total = multiply_add(row, value[e], total)
+        store(out, i, total, lanes - i)
 
 
 @routine
 def outer_line(
-    a: Array, size: int, x: Array, stride: int, batch: int, active: Array, total: Array
+    a: Array, size: int, x: Array, stride: int, batch: int, total: Array
 ) -> tuple[Array, Vector]:
     """One row or column of an outer product, as an array and a factor to multiply it by.
 
-    It is the sum over the active samples of a times one element of x. Mostly at most one sample
-    counts, and then nothing is copied; otherwise the sum is made in `total`.
+    It is the sum over the samples of a times one element of x. Mostly at most one sample counts,
+    and then nothing is copied; otherwise the sum is made in `total`.
     """
     line, factor, found = a, zeros(), False
     for b in range(batch):
-        if x[b * stride] != 0 and active[b]:
+        if x[b * stride] != 0:
             if found:
                 for i in range(0, size, vector_lanes()):
                     more = load(a, b * size + i, size - i) * x[b * stride]

@@ -4,7 +4,7 @@ from typing import Any
 
 from spiking.backend.cpu.compiler.flow import Loop
 from spiking.backend.cpu.compiler.ir import code
-from spiking.backend.cpu.compiler.values import Integer, Vector, integer, vector
+from spiking.backend.cpu.compiler.values import Integer, Vector, integer, smallest, vector
 
 
 def rotate(x: Vector, by: int) -> Vector:
@@ -26,6 +26,11 @@ def lane_bits(x: Vector) -> Any:
     # An empty instruction hides where the bits came from. LLVM would otherwise turn arithmetic on
     # them back into vectors of 64 flags, which without AVX-512 it handles one flag at a time.
     return Integer("i64", code().compute(f'call i64 asm "", "=r,0"(i64 {bits}) nounwind readnone'))
+
+
+def differs(a: Vector, b: Vector, n: int) -> Any:
+    """Not zero if any of the first n lanes differ, or are NaN."""
+    return lane_bits(a != b) & ((1 << smallest(n, a.lanes)) - 1)
 
 
 def count_bits(bits: int) -> int:

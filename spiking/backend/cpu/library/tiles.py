@@ -28,32 +28,37 @@ def plus_products(tile: Tile, down: list[Vector], across: list[Vector]) -> Tile:
 
 
 @routine
-def dense_product(out: Array, x: Array, table: Array, samples: int, depth: int, lanes: int) -> None:
-    """out = x·table, where x is [samples, depth] and the table is [depth, lanes]."""
+def dense_product(
+    out: Array, pitch: int, x: Array, table: Array, samples: int, depth: int, lanes: int
+) -> None:
+    """out = x·table, where x is [samples, depth] and the table is [depth, lanes].
+
+    The samples of `out` and the rows of the table lie `pitch` apart.
+    """
     (height, width), side = (8, 2) if code().options.avx512 else (4, 1), vector_lanes()
     for left in range(0, lanes, width * side):
         for top in range(0, samples, height):
             rows = [min(top + k, samples - 1) for k in range(height)]
-            outs, inputs = [out[b * lanes + left :] for b in rows], [x[b * depth :] for b in rows]
+            outs, inputs = [out[b * pitch + left :] for b in rows], [x[b * depth :] for b in rows]
             # Two copies of the code, so that the usual one knows that it needs no masks.
             if lanes - left >= width * side:
-                _product_tile(outs, inputs, table[left:], depth, lanes, [side] * width)
+                _product_tile(outs, inputs, table[left:], depth, pitch, [side] * width)
             else:
                 rests = [max(0, lanes - left - k * side) for k in range(width)]
-                _product_tile(outs, inputs, table[left:], depth, lanes, rests)
+                _product_tile(outs, inputs, table[left:], depth, pitch, rests)
 
 
 @routine
 def _product_tile(
-    outs: list[Array], inputs: list[Array], table: Array, depth: int, lanes: int, rests: list[int]
+    outs: list[Array], inputs: list[Array], table: Array, depth: int, pitch: int, rests: list[int]
 ) -> None:
     """One row for each input, and one vector for each of `rests`, the elements left from there."""
     columns = [(k * vector_lanes(), n) for k, n in enumerate(rests)]
     tile = [[zeros()] * len(columns)] * len(inputs)
     for k in range(depth):
         for i, _ in columns:
-            prefetch(table, (k + _AHEAD) * lanes + i, cache=1)
-        weights = [load(table, k * lanes + i, n) for i, n in columns]
+            prefetch(table, (k + _AHEAD) * pitch + i, cache=1)
+        weights = [load(table, k * pitch + i, n) for i, n in columns]
         tile = plus_products(tile, [splat(x, k) for x in inputs], weights)
     for out, row in zip(outs, tile, strict=True):
         for (i, n), total in zip(columns, row, strict=True):
@@ -61,19 +66,26 @@ def _product_tile(
 
 
 @Linked
-def dot_products(out: Reals, x: Reals, table: Reals, samples: int, depth: int, lanes: int) -> None:
-    """out = x·tableᵀ, where x is [samples, depth] and the table is [lanes, depth]."""
+def dot_products(
+    out: Reals, pitch: int, x: Reals, table: Reals, samples: int, depth: int, lanes: int
+) -> None:
+    """out = x·tableᵀ, where x is [samples, depth] and the table is [lanes, depth].
+
+    The samples of `out` lie `pitch` apart.
+    """
     height = 4 if code().options.avx512 else 1
     whole = samples - samples % height
     for top in range(0, whole, height):
-        _dot_rows(out[top * lanes :], x[top * depth :], table, height, depth, lanes)
+        _dot_rows(out[top * pitch :], pitch, x[top * depth :], table, height, depth, lanes)
     if height > 1:
         for b in range(whole, samples):
-            _dot_rows(out[b * lanes :], x[b * depth :], table, 1, depth, lanes)
+            _dot_rows(out[b * pitch :], pitch, x[b * depth :], table, 1, depth, lanes)
 
 
 @routine
-def _dot_rows(out: Array, x: Array, table: Array, height: int, depth: int, lanes: int) -> None:
+def _dot_rows(
+    out: Array, pitch: int, x: Array, table: Array, height: int, depth: int, lanes: int
+) -> None:
     """`dot_products` for a constant number of samples."""
     width = 4
     for left in range(0, lanes, width):
@@ -85,7 +97,7 @@ def _dot_rows(out: Array, x: Array, table: Array, height: int, depth: int, lanes
             tile = plus_products(tile, inputs, weights)
         for b, row in enumerate(tile):
             for i, total in zip(columns, row, strict=True):
-                out[b * lanes + i] = sum_lanes(total)
+                out[b * pitch + i] = sum_lanes(total)
 
 
 def transpose_square(

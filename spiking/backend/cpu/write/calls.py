@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable
 
 from spiking.backend.cpu.write.places import Places
-from spiking.backend.cpu.write.source import Buffer, Edges, Role
+from spiking.backend.cpu.write.source import Buffer, Edges, Role, call
 from spiking.backend.cpu.write.tables import Window
 from spiking.backend.graph.nodes import Node, Operation, Trait
 from spiking.backend.graph.operations import OPERATIONS
-from spiking.backend.schedule.layout import flat, narrows, transposed
+from spiking.backend.schedule.layout import flat, narrows
 from spiking.backend.shapes import BATCH, sample_shape, sample_size
 
 Writer = Callable[[Places, Node], None]
@@ -26,10 +26,6 @@ def _writes(*operations: str) -> Callable[[Writer], Writer]:
     return register
 
 
-def call(function: str, *arguments: object) -> str:
-    return f"{function}({', '.join(map(str, arguments))})"
-
-
 def _for_each_sample(at: Places, function: str, *arguments: object) -> None:
     with at.source.block("for b in range(b0, b1)"):
         at.source.line(call(function, *arguments))
@@ -38,16 +34,23 @@ def _for_each_sample(at: Places, function: str, *arguments: object) -> None:
 @_writes("mat_mult", "mat_mult_weight")
 def _product(at: Places, node: Node) -> None:
     x, weight = node.inputs
-    ends, sizes = (at.value(node, "b0"), at.value(x, "b0")), (at.size(x), at.size(node))
-    if narrows(node):
-        at.source.line(call("dot_products", *ends, at.value(weight), "b1 - b0", *sizes))
+    operands = at.value(node, "b0"), at.size(node), at.value(x, "b0")
+    sizes, transposes = (at.size(x), at.size(node)), node.op.has(Trait.TRANSPOSES)
+    mirrored = at.plan.stored_as(weight) in at.mirrored
+    if transposes and not mirrored and (weight.varying or narrows(node)):
+        at.source.line(call("dot_products", *operands, at.value(weight), "b1 - b0", *sizes))
         return
-    space = transposed(weight.shape) if node.op.has(Trait.TRANSPOSES) else flat(weight.shape)
-    table = at.buffer(weight, space)
     # Threads share these lists, so each task takes the stretch that belongs to its first sample.
     events = [f"{each}[b0 * {at.size(x)}:]" for each in at.event_list(node, "events", x.shape)]
-    operands = *ends, at.source.view(table, space), "b1 - b0", *sizes
-    at.source.line(call("product", *operands, *events, at.finite(table, " * ".join(sizes))))
+    if mirrored:
+        mirror = at.mirror(at.plan.stored_as(weight))
+        at.source.line(call("mirrored_product", *mirror, *operands, "b1 - b0", *events))
+        return
+    table = at.buffer(weight)._replace(
+        transposed=transposes and min(sample_shape(weight.shape)) > 1
+    )
+    view, finite = at.source.view(table, flat(weight.shape)), at.finite(table, " * ".join(sizes))
+    at.source.line(call("product", *operands, view, "b1 - b0", *sizes, *events, finite))
 
 
 @_writes("spread")
@@ -55,7 +58,7 @@ def _spread(at: Places, node: Node) -> None:
     x, weight, sources, targets = node.inputs
     origin, room = at.plan.source(x), sample_size(x.shape) + 1
     if origin in at.plan.sliding:
-        slide, step = at.source.size(origin.options["width"]), "t"
+        slide, step = at.source.size(origin.options["width"]), "done + t"
     else:
         slide, step = at.size(x), "0"
     _for_each_sample(
@@ -63,7 +66,7 @@ def _spread(at: Places, node: Node) -> None:
         at.value(node, "b"), at.size(node), at.value(x, "b"), at.size(x), slide, step,
         at.value(weight), *at.edges(sources, x, targets, node),
         f"{at.work(node, 'events', (BATCH, room), Role.INDEX)}[b * {at.source.size(room)}:]",
-        at.finite(at.buffer(weight, flat(weight.shape)), at.size(weight)),
+        at.finite(at.buffer(weight), at.size(weight)),
     )  # fmt: skip
 
 

@@ -2,38 +2,47 @@
 
 from collections.abc import Container
 
-from spiking.backend.cpu.write.source import Buffer, Edges, Role, Source
-from spiking.backend.graph.nodes import Carry, Node
-from spiking.backend.schedule.layout import Space, flat
-from spiking.backend.schedule.sweeps import StepPlan
-from spiking.backend.shapes import Shape, per_sample, sample_size
+from spiking.backend.cpu.library.marks import room_for_marks
+from spiking.backend.cpu.library.mirror import room_for_ledger
+from spiking.backend.cpu.write.source import Buffer, Edges, Role, Source, call
+from spiking.backend.graph.nodes import Carry, Form, Node
+from spiking.backend.schedule.layout import flat
+from spiking.backend.schedule.plan import StepPlan
+from spiking.backend.shapes import BATCH, Shape, per_sample, sample_shape, sample_size
 
 #: The arrays of a list of synapses, which `library.edges` describes.
 EDGE_ARRAYS = ("starts", "ends", "ids")
 
 
 class Places:
-    """Names the arrays that a step's code needs, and adds them to the arguments of its source."""
+    """Names the arrays that a step's code needs, and adds them to the arguments of its source.
+
+    Attributes:
+        mirrored: The learned matrices that products read, each of which has a mirror.
+    """
 
     def __init__(self, plan: StepPlan, source: Source, replayed: Container[Node]) -> None:
         self.plan, self.source, self._replayed = plan, source, replayed
         self._carries = {carry.read: carry for carry in plan.part.carries}
         self._sequences = set(plan.part.sequences)
+        products = (node for node in plan.part.nodes if node.op.form is Form.PRODUCT)
+        weights = dict.fromkeys(plan.stored_as(node.inputs[1]) for node in products)
+        learned = (x for x in weights if x in self._carries and self._carries[x].delay == 1)
+        self.mirrored = [x for x in learned if x in plan.layout.matrices]
 
-    def buffer(self, node: Node, space: Space, shape: Shape | None = None) -> Buffer:
-        """Where a value is kept, for a reader that sees it as `space`."""
-        node = self.plan.source(node)
-        swapped = min(space.rows, space.lanes) > 1
+    def buffer(self, node: Node, shape: Shape | None = None) -> Buffer:
+        """Where a value is kept. A static is broadcast to the shape that its reader needs."""
+        node = self.plan.stored_as(node)
         if node.is_window:
             return Buffer(Role.WINDOW, node, node.shape)
         if node in self._carries:
-            return Buffer(self._role(self._carries[node]), self._carries[node], node.shape, swapped)
+            return Buffer(self._role(self._carries[node]), self._carries[node], node.shape)
         if node in self._sequences:
             role = Role.REPLAYED if node in self._replayed else Role.SEQUENCE
-            return Buffer(role, node, node.shape, swapped)
+            return Buffer(role, node, node.shape)
         if node.varying:
             return Buffer(Role.SCRATCH, node, node.shape)
-        return Buffer(Role.STATIC, node, shape or node.shape, swapped)
+        return Buffer(Role.STATIC, node, shape or node.shape)
 
     def _role(self, carry: Carry) -> Role:
         if carry.name in self.plan.part.transient:
@@ -41,22 +50,52 @@ class Places:
         is_total = carry.name in self.plan.part.totals and per_sample(carry.read.shape)
         return Role.TOTAL if is_total else Role.STATE
 
-    def output(self, node: Node, space: Space) -> Buffer:
+    def output(self, node: Node) -> Buffer:
         """Where an output goes."""
         is_replay = node in self._replayed and not self.plan.part.backwards
-        return Buffer(Role.REPLAYED if is_replay else Role.OUTPUT, node, node.shape, space.rows > 1)
+        return Buffer(Role.REPLAYED if is_replay else Role.OUTPUT, node, node.shape)
 
     def value(self, node: Node, b: str = "") -> str:
         """The array of a flat value in this step, or of its sample b."""
-        return self.source.view(self.buffer(node, flat(node.shape)), flat(node.shape), b)
+        return self.source.view(self.buffer(node), flat(node.shape), b)
 
     def size(self, node: Node) -> str:
         """The number of elements that a value has for each sample."""
         return self.source.size(sample_size(node.shape))
 
-    def work(self, node: Node, purpose: str, shape: Shape, role: Role = Role.SCRATCH) -> str:
+    def work(
+        self,
+        node: Node,
+        purpose: str,
+        shape: Shape,
+        role: Role = Role.SCRATCH,
+        *,
+        cleared: bool = False,
+    ) -> str:
         """An array for the use of a node's code alone."""
-        return self.source.name(Buffer(role, node, shape, purpose=purpose))
+        return self.source.name(Buffer(role, node, shape, purpose=purpose, cleared=cleared))
+
+    def marks(self, node: Node, purpose: str, size: int, *, per_sample: bool = False) -> str:
+        """A set of numbers below `size`; perhaps that of sample b."""
+        room = room_for_marks(size)
+        shape: Shape = (BATCH, room) if per_sample else (room,)
+        name = self.work(node, purpose, shape, Role.INDEX, cleared=True)
+        return f"{name}[b * {self.source.size(room)}:]" if per_sample else name
+
+    def pair_totals(self, node: Node) -> str:
+        """Where the outer product on a list of synapses is summed. Its reader clears it again."""
+        name = self.work(node, "total", node.shape, cleared=True)
+        return f"{name}[b * {self.size(node)}:]" if per_sample(node.shape) else name
+
+    def mirror(self, weights: Node) -> list[str]:
+        """The arguments with which the routines of `library.mirror` begin."""
+        rows, lanes = shape = sample_shape(weights.shape)
+        buffers = (
+            self.buffer(weights),
+            Buffer(Role.MIRROR, weights, shape),
+            Buffer(Role.LEDGER, weights, (room_for_ledger(rows, lanes),)),
+        )
+        return [*map(self.source.name, buffers), *map(self.source.size, shape)]
 
     def event_list(self, node: Node, purpose: str, shape: Shape) -> tuple[str, str]:
         """Room for the places and the values of a list of events."""
@@ -72,9 +111,11 @@ class Places:
         return [self.source.name(buffer) for buffer in buffers]
 
     def finite(self, weights: Buffer, size: str) -> str:
-        """The variable that says whether weights were finite when the kernel began."""
+        """The variable that says whether weights were finite when the first launch began."""
+        if weights.role not in (Role.STATIC, Role.STATE):
+            return "True"
         name = f"finite{len(self.source.preamble)}"
-        known = weights.role in (Role.STATIC, Role.STATE)
-        check = f"all_finite({self.source.name(weights)}, {size})" if known else "True"
-        self.source.preamble.append(f"{name} = {check}")
+        kept = self.source.name(Buffer(Role.INDEX, weights.of, (1,), purpose="finite"))
+        check = call("all_finite", self.source.name(weights), size)
+        self.source.preamble.append(f"{name} = {kept}[0] = {kept}[0] if done else {check}")
         return name

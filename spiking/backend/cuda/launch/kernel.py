@@ -15,7 +15,8 @@ from spiking.backend.cuda.write import Array, Generator, Role
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait
 from spiking.backend.run.reference import Carried, Span, Values, evaluate
 from spiking.backend.schedule.part import Part
-from spiking.backend.schedule.sweeps import StepPlan, Sweep
+from spiking.backend.schedule.plan import StepPlan
+from spiking.backend.schedule.sweep import Sweep
 from spiking.backend.shapes import Shape, concrete
 from spiking.backend.tensors import without_autocast
 
@@ -109,7 +110,7 @@ class _Run:
 
     def _value(self, node: Node, t: int) -> Tensor:
         """This step's tensor of a value that is in memory."""
-        origin, shape = self._kernel.plan.source(node), concrete(node.shape, self._span.batch)
+        origin, shape = self._kernel.plan.stored_as(node), concrete(node.shape, self._span.batch)
         if origin in self._state:
             state, delay = self._state[origin], self._delays[origin]
             return (state[t % delay] if delay > 1 else state).view(shape)

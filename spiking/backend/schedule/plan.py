@@ -1,51 +1,18 @@
 """The plan of a kernel's step: which nodes share a pass over memory, and in which order."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
 from functools import cached_property
 
 from spiking.backend.graph.nodes import Carry, Form, Node, Operation, Trait
-from spiking.backend.schedule.layout import Layout, Space, flat, transposed
+from spiking.backend.schedule.cycles import connected
+from spiking.backend.schedule.layout import Layout, Space
+from spiking.backend.schedule.loops import Loop, loops_of
 from spiking.backend.schedule.part import Part
-from spiking.backend.schedule.sparsity import unchanged_when_idle
-from spiking.backend.shapes import Shape, sample_shape
+from spiking.backend.schedule.sweep import ROUTINES, Sweep
+from spiking.backend.shapes import per_sample, sample_size
 
 _COPY = Operation("copy", lambda x: x, "{0}")
 _IN_REGISTERS = (Form.ELEMENTWISE, Form.OUTER)
-#: A view is in a sweep only if it has to move its elements.
-_ROUTINES = (Form.PRODUCT, Form.HISTORY, Form.EDGES, Form.WINDOW, Form.VIEW)
-
-
-@dataclass(eq=False)
-class Sweep:
-    """One pass over an index space, within which values stay in registers; or one routine's call.
-
-    Attributes:
-        stores: Where values go: to an output, a carry, or (for None) the value's scratch space.
-        sparse: It changes weights only where an outer product is not zero.
-        clamps: It is sparse only after the first step, which may find weights out of bounds.
-    """
-
-    space: Space
-    nodes: list[Node] = field(default_factory=list)
-    stores: list[tuple[Node, Node | Carry | None]] = field(default_factory=list)
-    sparse: bool = False
-    clamps: bool = False
-
-    @property
-    def is_routine(self) -> bool:
-        return self.nodes[0].op.form in _ROUTINES
-
-    def sees(self, x: Node, reader: Node) -> tuple[Space, Shape]:
-        """The space in which the sweep walks over an operand, and the shape that it must have.
-
-        A static that broadcasts along only some of the lanes is expanded to the reader's shape.
-        """
-        seen = transposed(x.shape) if self.space.rows > 1 else flat(x.shape)
-        if seen.lanes in (1, self.space.lanes):
-            return seen, x.shape
-        shape = reader.shape if seen.per_sample else sample_shape(reader.shape)
-        return flat(shape), shape
 
 
 class StepPlan:
@@ -73,16 +40,18 @@ class StepPlan:
             if node.op.form not in (Form.LEAF, Form.VIEW)
             or (channels_last and self.layout.reorders(node))
         }
+        self._find_row_values()
+        self._lists = {sample_size(x.shape) for x in part.nodes if x.op.has(Trait.LISTED)}
+        self._new_values = {self.source(carry.write) for carry in part.carries}
+        self._in_carries: dict[Node, Node] = {}
         self.sliding = {x: c for c in part.carries if c.read.is_window for x in (c.read, c.write)}
         stored = [carry for carry in part.carries if carry.read not in self.sliding]
         targets: list[tuple[Node, Node | Carry]] = [
             *((self._in_register(x, x), x) for x in part.outputs if x not in self.sliding),
             *((self._in_register(carry.write, carry.read), carry) for carry in stored),
         ]
-        self.sweeps = self._arrange()
+        self.sweeps = self._synapses_last(self._arrange())
         self._add_stores(targets)
-        for sweep in self.sweeps:
-            sweep.sparse, sweep.clamps = self._sparsity(sweep)
 
         shapes = [self.layout.space(node) for node in self._spaces]
         self.parallel = all(space.per_sample for space in [*shapes, *self._spaces.values()])
@@ -105,6 +74,16 @@ class StepPlan:
             node = node.inputs[0]
         return node
 
+    def stored_as(self, node: Node) -> Node:
+        """The node in whose memory later sweeps find a value. A carry's new value needs no copy."""
+        node = self.source(node)
+        return self._in_carries.get(node, node)
+
+    @cached_property
+    def loops(self) -> list[Loop]:
+        """The sweeps, with those that go through a matrix together joined."""
+        return loops_of(self.sweeps, self.source)
+
     @cached_property
     def overwrites(self) -> dict[Node, Node]:
         """For some outputs, a spare input whose memory they can take over.
@@ -121,6 +100,24 @@ class StepPlan:
                     break
         return found
 
+    def _find_row_values(self) -> None:
+        """What follows from the rows' sums alone is worked out row by row too."""
+        found = set()
+        for node, space in self._spaces.items():
+            size = sample_size(node.shape)
+            if per_sample(node.shape) or size == 1:
+                continue
+            if node.op.form is Form.REDUCTION and size == space.rows:
+                found.add(node)
+            elif node.op.form is Form.ELEMENTWISE and space.rows == 1:
+                operands = (x for x in node.inputs if sample_size(x.shape) > 1 or x.varying)
+                if all(
+                    sample_size(x.shape) == size and (not x.varying or self.source(x) in found)
+                    for x in operands
+                ):
+                    found.add(node)
+                    self._spaces[node] = Space(False, size, 1)
+
     def _last_reads(self) -> dict[Node, int]:
         """The last sweep that reads each value."""
         nodes = ((k, node) for k, sweep in enumerate(self.sweeps) for node in sweep.nodes)
@@ -135,10 +132,17 @@ class StepPlan:
         self._spaces[copy] = self.layout.space(like)
         return copy
 
+    def _is_synaptic(self, space: Space) -> bool:
+        return space.rows > 1 or space.lanes in self._lists
+
     def _gap(self, source: Node, reader: Node) -> int:
-        """0 if the reader can take the value from a register, else 1."""
+        """0 if the reader takes the value from a register, else 1.
+
+        An update of synapses is kept apart from its readers, so that it can skip the idle ones.
+        """
         return int(
             source.op.form not in _IN_REGISTERS
+            or (source in self._new_values and self._is_synaptic(self._spaces[source]))
             or reader.op.form not in (Form.ELEMENTWISE, Form.REDUCTION)
             or self._spaces[source] != self._spaces[reader]
         )
@@ -159,10 +163,27 @@ class StepPlan:
         # Within a phase, whatever may read a weight matrix comes before the sweep that changes it.
         sweeps: dict[tuple[int, int, object], Sweep] = {}
         for node, space in self._spaces.items():
-            routine = node.op.form in _ROUTINES
+            routine = node.op.form in ROUTINES
             key = (phase[node], 0, node) if routine else (phase[node], 1 + (space.rows > 1), space)
-            sweeps.setdefault(key, Sweep(space)).nodes.append(node)
+            sweeps.setdefault(
+                key, Sweep(space, not routine and self._is_synaptic(space))
+            ).nodes.append(node)
         return [sweeps[key] for key in sorted(sweeps, key=lambda key: key[:2])]
+
+    def _synapses_last(self, sweeps: list[Sweep]) -> list[Sweep]:
+        """Move the synaptic sweeps that no others wait for to the end, related ones together."""
+        home = {node: sweep for sweep in sweeps for node in sweep.nodes}
+        needs = {
+            sweep: [home[x] for n in sweep.nodes for x in map(self.source, n.inputs) if x in home]
+            for sweep in sweeps
+        }
+        early = {sweep for sweep in sweeps if not sweep.synaptic}
+        for sweep in reversed(sweeps):
+            early.update(needs[sweep] if sweep in early else ())
+        rest = [sweep for sweep in sweeps if sweep not in early]
+        related = connected(rest, ((x, y) for x in rest for y in needs[x] if y not in early))
+        last = (sweep for group in related for sweep in sorted(group, key=sweeps.index))
+        return [*(sweep for sweep in sweeps if sweep in early), *last]
 
     def _add_stores(self, targets: list[tuple[Node, Node | Carry]]) -> None:
         home = {node: k for k, sweep in enumerate(self.sweeps) for node in sweep.nodes}
@@ -173,22 +194,14 @@ class StepPlan:
             if isinstance(target, Carry) and last_read.get(target.read, -1) > home[node]:
                 # The old value is still needed, so the new one waits for the end of the step.
                 last_read[node] = len(self.sweeps)
-                sweep = late.setdefault(sweep.space, Sweep(sweep.space))
+                sweep = late.setdefault(sweep.space, Sweep(sweep.space, sweep.synaptic))
                 node = Node(_COPY, (node,), target.read.shape, varying=True)
                 sweep.nodes.append(node)
+            elif isinstance(target, Carry) and target.delay == 1:
+                self._in_carries.setdefault(node, target.read)
             sweep.stores.append((node, target))
         for node, k in home.items():
-            if node.op.form in _IN_REGISTERS and last_read.get(node, -1) > k:
+            is_needed = last_read.get(node, -1) > k and node not in self._in_carries
+            if is_needed and node.op.form in _IN_REGISTERS:
                 self.sweeps[k].stores.append((node, None))
         self.sweeps += late.values()
-
-    def _sparsity(self, sweep: Sweep) -> tuple[bool, bool]:
-        """A sweep's `sparse` and `clamps`."""
-        outers = [node for node in sweep.nodes if node.op.form is Form.OUTER]
-        listed = all(node.op.has(Trait.LISTED) for node in outers)
-        forms = {node.op.form for node in sweep.nodes}
-        # Kernels can skip whole lines of a matrix, or vectors of a flat list of weights.
-        can_skip = listed != (sweep.space.rows > 1)
-        if sweep.space.per_sample or forms != set(_IN_REGISTERS) or not can_skip:
-            return False, False
-        return unchanged_when_idle(sweep.nodes, sweep.stores, self.source)
