@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 import spiking as sp
-from benchmarks import chart, deep, floors, ours, peers, sparse, stdp
+from benchmarks import agent, chart, deep, floors, ours, peers, sparse, stdp
 from benchmarks.harness import TOLERANCE, Job, measure, table
 from benchmarks.problems import on_problem
 
@@ -20,6 +20,7 @@ WORKLOADS = (
     "recurrent",
     "conv",
     "stream",
+    "agent",
     "stdp",
     "sparse",
     *deep.WORKLOADS,
@@ -28,11 +29,15 @@ WORKLOADS = (
 
 def contenders(name: str, args: argparse.Namespace) -> dict[str, partial[Job]]:
     """`spiking` first, and then what it is compared with."""
+    ways = {"": False} if args.no_compile else {"": False, ", compiled": True}
     if name in deep.WORKLOADS:
-        ways = {"": False} if args.no_compile else {"": False, ", compiled": True}
         them = partial(deep.spikingjelly, name, args.device)
         found = {f"SpikingJelly{way}": partial(them, compiled=x) for way, x in ways.items()}
         return {"spiking": partial(deep.ours, name, args.device), **found}
+    if name == "agent":
+        them = partial(agent.by_hand, args.device)
+        found = {f"PyTorch{way}": partial(them, compiled=x) for way, x in ways.items()}
+        return {"spiking": partial(agent.ours, args.device), **found}
     if name == "sparse":
         return {"spiking": partial(sparse.ours, args.device), **sparse.peers(args.brian2)}
     if name == "stdp":
@@ -62,6 +67,8 @@ def contenders(name: str, args: argparse.Namespace) -> dict[str, partial[Job]]:
                 found[f"{library}, compiled"] = on(them, library, compiled=True)
         elif name != "stream" and args.device == "cpu":
             found[library] = on(peers.jax_job)
+    if name == "stream":
+        found["spiking, by net.run"] = on(ours.single_runs)
     return found
 
 
@@ -89,7 +96,8 @@ def main() -> None:
         found = contenders(name, args)
         batches = {key: each.keywords.get("batch", 1) for key, each in found.items()}
         items = {key: stdp.digits_per_call(n) for key, n in batches.items() if name == "stdp"}
-        items = dict.fromkeys(found, 30) if name == "stream" else items
+        steps = {"stream": 30, "agent": agent.STEPS}.get(name)
+        items = dict.fromkeys(found, steps) if steps else items
         is_deep = name in deep.WORKLOADS  # Those are checked in float64 instead.
         results = measure(found, args.rounds, args.cache, math.inf if is_deep else TOLERANCE)
         print(f"\n{name}\n\n{table(results, items)}", flush=True)

@@ -59,6 +59,17 @@ def job(task: Problem, model: sp.NeuronModel = LIF, engine: str = "auto") -> Job
 
 def stream(task: Problem) -> Job:
     """One step a call, without gradients."""
+    live, frames = sp.Stream(network(task)), task.x.unbind(0)
+
+    def run() -> dict[str, torch.Tensor]:
+        live.reset()
+        return {"spikes": torch.cat([live(x) for x in frames])}
+
+    return run
+
+
+def single_runs(task: Problem) -> Job:
+    """The same without a `Stream`."""
     net, steps = network(task), task.x.split(1)
 
     @torch.no_grad()

@@ -55,6 +55,7 @@ from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 from spiking.network.scope import run
 from spiking.network.state import Result, State
+from spiking.network.stream import Stream
 from spiking.parameters import logic, math, random, spatial, spatial_distributions
 from spiking.parameters.expression import Expression
 
@@ -118,6 +119,7 @@ __all__ = [
     "Sparse",
     "SpikeTimes",
     "State",
+    "Stream",
     "SuperSpike",
     "Surrogate",
     "Symbol",

@@ -17,39 +17,42 @@ from spiking.backend.shapes import concrete, per_sample
 from spiking.backend.tensors import has_values
 from spiking.backend.time import to_steps
 from spiking.network.checks import as_tensor, require_count, require_duration
-from spiking.network.groups import Input
+from spiking.network.groups import Input, Source
 from spiking.network.state import State
 
 Sizes = dict[str, int]
+#: The axes that come before an input's own: in a run, in one with `batch_first`, and in a stream.
+Axes = tuple[str, ...]
+TIME_FIRST, BATCH_FIRST, FRAME = ("time", "batch"), ("batch", "time"), ("batch",)
 
 
 def gather_inputs(
-    x: Any, inputs: Mapping[str, Input], device: torch.device, batch_first: bool
+    x: Any, inputs: Mapping[str, Input], device: torch.device, axes: Axes
 ) -> dict[str, Tensor]:
     """One tensor for each input, by its path, with time first."""
     if x is not None and not inputs:
         raise ValueError("this network has no Input; run it with steps= or duration= alone")
     if len(inputs) == 1 and isinstance(x, Tensor):
         [(path, group)] = inputs.items()
-        return {path: _checked(x, group, device, batch_first)}
+        return {path: _checked(x, group, device, axes)}
     given = x if isinstance(x, Mapping) else {} if x is None else dict.fromkeys([*inputs][:1], x)
     if given.keys() != inputs.keys():
         form = "a dict with exactly these keys" if len(inputs) > 1 else "a tensor for it"
         found = f"; got the keys {list(x)}" if isinstance(x, Mapping) else ""
         raise ValueError(f"this network has the inputs {list(inputs)}: pass {form}{found}")
-    return {
-        path: _checked(given[path], group, device, batch_first) for path, group in inputs.items()
-    }
+    return {path: _checked(given[path], group, device, axes) for path, group in inputs.items()}
 
 
-def _checked(x: Any, group: Input, device: torch.device, batch_first: bool) -> Tensor:
-    if not isinstance(x, Tensor):
-        try:
-            x = torch.from_numpy(np.require(x, requirements=["C", "W"])).to(device)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"the input {group.path!r} needs a tensor or an array of numbers"
-            ) from None
+def as_input(x: Any, path: str, device: torch.device) -> Tensor:
+    """An array as a tensor."""
+    try:
+        return torch.from_numpy(np.require(x, requirements=["C", "W"])).to(device)
+    except (TypeError, ValueError):
+        raise TypeError(f"the input {path!r} needs a tensor or an array of numbers") from None
+
+
+def _checked(x: Any, group: Input, device: torch.device, axes: Axes) -> Tensor:
+    x = x if isinstance(x, Tensor) else as_input(x, group.path, device)
     if x.is_complex():
         raise TypeError(f"the input {group.path!r} is complex; pass real values")
     if x.device != device:
@@ -57,17 +60,17 @@ def _checked(x: Any, group: Input, device: torch.device, batch_first: bool) -> T
             f"the input {group.path!r} is on {x.device} but the network is on {device}; move one "
             "of them with .to()"
         )
-    axes = ["batch"] if group.encoder else ["batch", "time"] if batch_first else ["time", "batch"]
+    axes = FRAME if group.encoder else axes
     if x.shape[len(axes) :] != group.shape:
         hint = ""
-        if not group.encoder and x.shape[1:] == group.shape:
+        if axes is not FRAME and x.shape[1:] == group.shape:
             hint = "; for values without a time axis, give the Input an encoder and pass steps="
         wanted = ", ".join([*axes, *map(str, group.shape)])
         raise ValueError(f"the input {group.path!r} takes [{wanted}], not {list(x.shape)}{hint}")
     if not x.numel():
         raise ValueError(f"the run is empty: the input {group.path!r} has shape {list(x.shape)}")
     x = x.to_dense() if x.layout is not torch.strided else x
-    return x.transpose(0, 1) if axes[0] == "batch" and not group.encoder else x
+    return x.transpose(0, 1) if axes is BATCH_FIRST else x
 
 
 def count_steps(
@@ -92,15 +95,15 @@ def count_steps(
     return _agreed(found, "number of steps")
 
 
+def batch_sizes(tensors: Mapping[str, Tensor], inputs: Mapping[str, Input]) -> Sizes:
+    return {f"the input {p!r}": x.shape[0 if inputs[p].encoder else 1] for p, x in tensors.items()}
+
+
 def count_samples(
-    tensors: Mapping[str, Tensor],
-    inputs: Mapping[str, Input],
-    state: State,
-    carries: Mapping[str, Carry],
-    batch_size: int | None,
+    of_inputs: Sizes, state: State, carries: Mapping[str, Carry], batch_size: int | None
 ) -> int:
     """The batch size, on which all that tell it must agree."""
-    found = {f"the input {p!r}": x.shape[0 if inputs[p].encoder else 1] for p, x in tensors.items()}
+    found = dict(of_inputs)
     if batch_size is not None:
         require_count("batch_size", batch_size)
         found["batch_size="] = int(batch_size)
@@ -170,7 +173,24 @@ def starting_values(
     return start
 
 
-def feed_of(x: Tensor, group: Input, span: Span, dt: float, start: int) -> Feed:
+def feeds_of(
+    sources: Mapping[str, Source], tensors: Mapping[str, Tensor], span: Span, dt: float, step: int
+) -> dict[str, Feed]:
+    """Where the spikes of each input and source come from, in a run that begins at `step`."""
+    return {
+        name: _feed_of(tensors[group.path], group, span, dt, step)
+        if isinstance(group, Input)
+        else group.spike_feed(span, dt, step)
+        for name, group in sources.items()
+    }
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is too coarse for state: a voltage would stall, and a count stop at 256."""
+    return torch.float64 if dtype is torch.float64 else torch.float32
+
+
+def _feed_of(x: Tensor, group: Input, span: Span, dt: float, start: int) -> Feed:
     """What the program draws an input from. Long inputs are converted a chunk at a time."""
     if group.encoder is None:
         return partial(_chunk, x, span.dtype)

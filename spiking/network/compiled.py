@@ -9,6 +9,7 @@ from torch import Tensor
 from spiking.backend.describe.compensation import LOW, compensated
 from spiking.backend.describe.lazy_decay import lazily_decayed
 from spiking.backend.describe.lowering import lower
+from spiking.backend.describe.single_step import for_single_steps
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.graph.nodes import Graph, ordered
 from spiking.backend.graph.operations import MODULE
@@ -78,7 +79,7 @@ class Compiled:
         wrapped = (x.options["module"] for x in ordered(graph.values.values()) if x.op is MODULE)
         inner = (each for x in wrapped for each in x.modules())
         self._with_modes = [*self.parts, *inner]
-        self._graphs = {self._modes(): graph} if all(part.training for part in self.parts) else {}
+        self._graphs = {self.modes(): graph} if all(part.training for part in self.parts) else {}
         self._programs: dict[object, Program] = {}
         self._watched = [part for part in self.parts if part.graph_signature()]
         self._signature = self._current_signature()
@@ -104,7 +105,7 @@ class Compiled:
             fake_mode(),
         ]
 
-    def _modes(self) -> tuple[bool, ...]:
+    def modes(self) -> tuple[bool, ...]:
         return tuple([module.training for module in self._with_modes])
 
     def is_current(self) -> bool:
@@ -153,19 +154,21 @@ class Compiled:
         *,
         horizon: float = 0,
         closed: bool = False,
+        stream: bool = False,
     ) -> Program:
         """The program for the modes that the parts are in. It also records what readouts need.
 
         Args:
             horizon: The step up to which it runs, as `horizon_of` gives it.
             closed: As for `Program`.
+            stream: It is to be replayed, a step at a time. It then records every readout's value.
         """
-        modes = self._modes()
-        key = (tuple(record), engine, dtype, device, horizon, closed, modes)
+        key = (tuple(record), engine, dtype, device, horizon, closed, stream, self.modes())
         if key not in self._programs:
             target = "" if engine == "reference" else target_for(device)
             with self._building():
-                graph = self._graph(modes)
+                graph = self.graph()
+                graph = for_single_steps(graph, self._per_run) if stream else graph
                 if not isinstance(target, str) and target.event_driven:
                     graph = lazily_decayed(graph)
                 graph = _compensated(graph, dtype, horizon)
@@ -176,15 +179,20 @@ class Compiled:
                         )
                 names = [
                     *record,
-                    *(name for name, every_step in self.wanted.values() if every_step),
+                    *(name for name, every_step in self.wanted.values() if every_step or stream),
                 ]
-                self._programs[key] = Program(graph, names, engine, dtype, target, closed=closed)
+                self._programs[key] = Program(
+                    graph, names, engine, dtype, target, closed=closed, replayed=stream
+                )
         return self._programs[key]
 
-    def _graph(self, modes: tuple[bool, ...]) -> Graph:
+    def graph(self) -> Graph:
+        """That for the modes that the parts are in."""
+        modes = self.modes()
         if modes not in self._graphs:
             frozen = {part.path for part in self.parts if not part.training}
-            self._graphs[modes] = lower(self._description, frozen)
+            with self._building():
+                self._graphs[modes] = lower(self._description, frozen)
         return self._graphs[modes]
 
 

@@ -20,7 +20,7 @@ def idle_manners(
     busy, graph = manners(program), program.graph
     idle = [x for x in parts if x.path and x.path not in busy and _does_something(x)]
     outputs = {x: name for x in idle if (name := _output_of(x)) in graph.values}
-    needed = {*program.statics, *program.recorded.values()}
+    needed = {*program.statics.nodes, *program.recorded.values()}
     needed.update(ordered(node for stage in program.stages for node in stage.part.nodes))
     unread = {x: name for x, name in outputs.items() if graph.values[name] not in needed}
     otherwise = manners(recording([*unread.values()])) if unread else {}

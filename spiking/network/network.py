@@ -11,7 +11,7 @@ from torch import Tensor
 from spiking.backend.describe.compensation import horizon_of
 from spiking.backend.internals import is_traced, may_autocast
 from spiking.backend.run.explain import explain, manners
-from spiking.backend.run.program import ENGINES, Feed, Program
+from spiking.backend.run.program import ENGINES, Program
 from spiking.backend.run.reference import Span
 from spiking.backend.shapes import per_sample
 from spiking.backend.tensors import without_cached_casts
@@ -21,7 +21,6 @@ from spiking.network.assembly import Assembly
 from spiking.network.checks import require_choice, require_duration
 from spiking.network.compiled import Compiled, ends_of
 from spiking.network.connection import Connection
-from spiking.network.groups import Input
 from spiking.network.hooks import after_hooks, after_pre_hooks
 from spiking.network.manners import idle_manners
 from spiking.network.numbered import Numbered, wants_operator
@@ -136,12 +135,14 @@ class Network(Assembly, Numbered):
             )  # fmt: skip
         state = _AT_REST if state is None else state
         compiled = self.compiled_form(x)
-        outer, device = self._kind(compiled.parameters(), x)
-        tensors = arguments.gather_inputs(x, compiled.inputs, device, self.batch_first)
+        outer, device = self.kind_of_run(compiled.parameters(), x)
+        tensors = arguments.gather_inputs(x, compiled.inputs, device, self._axes())
         span = Span(
             arguments.count_steps(tensors, compiled.inputs, steps, duration, self.dt),
-            arguments.count_samples(tensors, compiled.inputs, state, compiled.state, batch_size),
-            _working(outer),
+            arguments.count_samples(
+                arguments.batch_sizes(tensors, compiled.inputs), state, compiled.state, batch_size
+            ),
+            arguments.working_dtype(outer),
             device,
         )
         # Padding and hooks need a readout's whole input, where otherwise its kernel reduces that.
@@ -159,7 +160,7 @@ class Network(Assembly, Numbered):
         program.footprint.check(span)
         live = arguments.live_steps(lengths, span) if traced or lengths is not None else None
         start = arguments.starting_values(state, compiled.state, program.graph.carries, span)
-        feeds = self._feeds(compiled, tensors, span, state.step)
+        feeds = arguments.feeds_of(compiled.sources, tensors, span, self.dt, state.step)
         with _setting(compiled, span, outer):
             compiled.check_values()
             recorded, carried = program.run(feeds, start, state.step, span, recompute=recompute)
@@ -187,18 +188,6 @@ class Network(Assembly, Numbered):
             output=outputs if len(outputs) > 1 else next(iter(outputs.values()), None),
             state=State(compiled.lasting(carried), step=state.step + span.steps),
         )
-
-    def _feeds(
-        self, compiled: Compiled, tensors: Mapping[str, Tensor], span: Span, step: int
-    ) -> dict[str, Feed]:
-        """Where the spikes of each input and source come from, in a run that begins at `step`."""
-        feeds = {}
-        for name, group in compiled.sources.items():
-            if isinstance(group, Input):
-                feeds[name] = arguments.feed_of(tensors[group.path], group, span, self.dt, step)
-            else:
-                feeds[name] = group.spike_feed(span, self.dt, step)
-        return feeds
 
     # The next four methods make the network an operator of PyTorch's: see `custom_op`.
 
@@ -243,8 +232,8 @@ class Network(Assembly, Numbered):
         """Empty tensors like the results of that. Nothing is compiled or run."""
         inputs, outputs = ends_of(self)
         x = dict(zip(inputs, given, strict=False)) or None
-        dtype, device = self._kind(list(self.parameters()), x)
-        tensors = arguments.gather_inputs(x, inputs, device, self.batch_first)
+        dtype, device = self.kind_of_run(list(self.parameters()), x)
+        tensors = arguments.gather_inputs(x, inputs, device, self._axes())
         timed = (x.shape[0] for path, x in tensors.items() if not inputs[path].encoder)
         sized = (x.shape[0 if inputs[path].encoder else 1] for path, x in tensors.items())
         steps, batch = next(timed, options[0]), next(sized, options[1] or 1)
@@ -263,7 +252,7 @@ class Network(Assembly, Numbered):
             operations: List the operations of each part.
         """
         compiled = self.compiled_form()
-        dtype, device = self._kind(compiled.parameters(), None)
+        dtype, device = self.kind_of_run(compiled.parameters(), None)
         program = self._program_to_show(names_in(record))
         mode = "training" if self.training else "evaluation"
         setting = f"dt {self.dt:g} ms, engine {self.engine!r}, {dtype} on {device}, {mode} mode"
@@ -293,9 +282,11 @@ class Network(Assembly, Numbered):
     def _program_to_show(self, record: Sequence[str]) -> Program:
         """The program of a run, for reports. What cannot be fused is no error here."""
         compiled = self.compiled_form()
-        dtype, device = self._kind(compiled.parameters(), None)
+        dtype, device = self.kind_of_run(compiled.parameters(), None)
         engine = "auto" if self.engine == "fused" else self.engine
-        return compiled.program(record, engine, _working(dtype), device, horizon=horizon_of(1))
+        return compiled.program(
+            record, engine, arguments.working_dtype(dtype), device, horizon=horizon_of(1)
+        )
 
     def extra_repr(self) -> str:
         return f"dt={self.dt}, engine={self.engine!r}" + ", batch_first=True" * self.batch_first
@@ -319,15 +310,18 @@ class Network(Assembly, Numbered):
         # A shallow copy, such as DataParallel makes, must not run on the original's tensors.
         traced = is_traced()
         if compiled is None or traced or compiled.parts[0] is not self or not compiled.is_current():
-            dtype, device = self._kind(list(self.parameters()), x)
-            like = torch.empty(0, dtype=_working(dtype), device=device)
+            dtype, device = self.kind_of_run(list(self.parameters()), x)
+            like = torch.empty(0, dtype=arguments.working_dtype(dtype), device=device)
             compiled = Compiled(self, self.dt, like)
             # It holds tensors, which mean nothing outside a tracer or a block on the meta device.
             if not traced and not torch.empty(0).is_meta:
                 vars(self)["_compiled"] = compiled
         return compiled
 
-    def _kind(self, parameters: Sequence[Tensor], x: Any) -> tuple[torch.dtype, torch.device]:
+    def _axes(self) -> arguments.Axes:
+        return arguments.BATCH_FIRST if self.batch_first else arguments.TIME_FIRST
+
+    def kind_of_run(self, parameters: Sequence[Tensor], x: Any) -> tuple[torch.dtype, torch.device]:
         """A run has the dtype of the parameters; without any, the widest of network and input."""
         tensors = parameters
         if not tensors:
@@ -347,11 +341,6 @@ def _setting(compiled: Compiled, span: Span, outer: torch.dtype) -> AbstractCont
         stack.enter_context(without_cached_casts(span.device))
         stack.enter_context(derived.once())
         return stack.pop_all()
-
-
-def _working(dtype: torch.dtype) -> torch.dtype:
-    """Half precision is too coarse for state: a voltage would stall, and a count stop at 256."""
-    return torch.float64 if dtype is torch.float64 else torch.float32
 
 
 def _lateness(steps: range) -> str:

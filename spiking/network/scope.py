@@ -6,8 +6,8 @@ leaves its results there.
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Container, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -20,10 +20,10 @@ from spiking.backend.internals import is_traced
 from spiking.network.numbered import Numbered
 from spiking.network.state import Result, State, names_in, require_state
 
-_current: ContextVar["Scope | None"] = ContextVar("scope", default=None)
+_current: ContextVar["BaseScope | None"] = ContextVar("scope", default=None)
 
 
-def current_scope() -> "Scope | None":
+def current_scope() -> "BaseScope | None":
     return _current.get()
 
 
@@ -51,7 +51,68 @@ class Call(NamedTuple):
     result: Result
 
 
-class Scope:
+class BaseScope:
+    """What the blocks and networks of a module find while it is being called.
+
+    Attributes:
+        unclaimed: The state that no network has yet taken for its own.
+        step: The steps that had passed when the call began.
+    """
+
+    def __init__(self, module: nn.Module, state: State | None) -> None:
+        self.module: Any = module
+        self.paths, self.counts = holders(module), Counter[nn.Module]()
+        self.step, self.unclaimed = (
+            (0, {}) if state is None else (state.step, state.with_low_parts())
+        )
+        self.known: dict[str, None] = {}
+
+    def prefix_for(self, holder: nn.Module) -> str | None:
+        """That of the names in this call of a block or network; None if it is a stranger."""
+        if holder not in self.paths:
+            return None
+        self.counts[holder] += 1
+        path, count = self.paths[holder], self.counts[holder]
+        path += f"#{count}" * (count > 1)
+        return f"{path}." if path else ""
+
+    def run(
+        self, prefix: str, network: Any, run: Callable[..., Result], x: Any, **options: Any
+    ) -> Result:
+        """Stands in for a network's `run`. The caller may have given a state of its own."""
+        raise NotImplementedError
+
+    def names_of(self, prefix: str, network: Any, x: Any) -> dict[str, str]:
+        """A network's variables, by their names in the module."""
+        names = {prefix + name: name for name in network.compiled_form(x).names}
+        self.known |= dict.fromkeys(names)
+        return names
+
+    def claim(self, prefix: str, names: Container[str]) -> State:
+        """Take a network's share of the state."""
+        own = [name for name in self.unclaimed if name.removesuffix(LOW) in names]
+        return State({x.removeprefix(prefix): self.unclaimed.pop(x) for x in own}, step=self.step)
+
+    def prefix_of(self, name: str) -> str | None:
+        """That of the innermost call to which a name would belong."""
+        paths, parts = {*self.paths.values()}, name.split(".")
+        prefixes = (".".join(parts[:k]) for k in reversed(range(len(parts))))
+        return next((x and f"{x}." for x in prefixes if x.partition("#")[0] in paths), None)
+
+    def require_holders(self, state: Iterable[str]) -> None:
+        """Before anything has run, and perhaps learned."""
+        for name in state:
+            if self.prefix_of(name) is None:
+                raise ValueError(_stray(name, self.paths.values()))
+
+    def require_claimed(self, called: Container[str]) -> None:
+        """What is left must belong to blocks that the call has passed by. They keep it."""
+        for name in self.unclaimed:
+            if self.prefix_of(name) in called:
+                raise ValueError(_stray(name, self.known))
+
+
+class Scope(BaseScope):
     """One call of a module.
 
     Args:
@@ -67,92 +128,63 @@ class Scope:
         recompute: bool = False,
         also: Callable[[Any], Iterable[str]] = lambda network: (),
     ) -> None:
+        super().__init__(module, state)
         self.calls: list[Call] = []
-        self._module: Any = module
-        self._paths, self._counts = holders(module), Counter[nn.Module]()
-        self._step, self._state = (0, {}) if state is None else (state.step, state.with_low_parts())
         self._record, self._recompute, self._also = list(record), recompute, also
-        self._known: list[str] = []
         self._had_hooks = _saves_through_hooks()
 
     def prefix_for(self, holder: nn.Module) -> str | None:
-        """That of the names in this call of a block or network; None if it is a stranger."""
-        if holder not in self._paths:
-            return None
-        if torch.is_grad_enabled() and not self._had_hooks and _saves_through_hooks():
+        is_own = holder in self.paths
+        if is_own and torch.is_grad_enabled() and not self._had_hooks and _saves_through_hooks():
             raise RuntimeError(
-                f"{self._paths[holder]!r} is called within a checkpoint, which would run it again "
+                f"{self.paths[holder]!r} is called within a checkpoint, which would run it again "
                 "without its state; take the checkpoint out, and pass recompute=True to run"
             )
-        self._counts[holder] += 1
-        path, count = self._paths[holder], self._counts[holder]
-        path += f"#{count}" * (count > 1)
-        return f"{path}." if path else ""
+        return super().prefix_for(holder)
 
     def run(
         self, prefix: str, network: Any, run: Callable[..., Result], x: Any, **options: Any
     ) -> Result:
-        """Call a network's `run`, with the scope's state unless the caller has given its own."""
-        names = {prefix + name: name for name in network.compiled_form(x).names}
-        self._known += names
+        names = self.names_of(prefix, network, x)
         if options.get("state") is None:
-            own = [name for name in self._state if name.removesuffix(LOW) in names]
-            start = {name.removeprefix(prefix): self._state.pop(name) for name in own}
-            options["state"] = State(start, step=self._step)
+            options["state"] = self.claim(prefix, names)
         wanted = [names[name] for name in self._record if name in names]
         options["record"] = [*options.get("record", ()), *wanted, *self._also(network)]
         options["recompute"] = options.get("recompute") or self._recompute
-        with _within(None):
+        with Within(None):
             result = run(x, **options)
         self.calls.append(Call(prefix, network, options, result))
         return result
 
     def call(self, *args: Any, **kwargs: Any) -> Result:
         """Call the module, and gather what its blocks and networks have left."""
-        self._require_holders()
-        with _within(self), _uncompiled():
+        for name in self._record:
+            if self.prefix_of(str(name)) is None:
+                raise GraphError(
+                    f"cannot record {name!r}, as it does not start with the path of a block or a "
+                    f"network; {suggest(str(name), self.paths.values())}"
+                )
+        self.require_holders(self.unclaimed)
+        with Within(self), uncompiled():
             # A network's own `forward` may want other arguments, and `run` is what it documents.
-            is_network = hasattr(self._module, "compiled_form")
+            is_network = hasattr(self.module, "compiled_form")
             output = (
-                self._module.run(*args, **kwargs).output
+                self.module.run(*args, **kwargs).output
                 if is_network
-                else self._module(*args, **kwargs)
+                else self.module(*args, **kwargs)
             )
         recorded: dict[str, Tensor] = {}
-        # What is left belongs to blocks that this call has passed by. They keep their state.
-        state = dict(self._state)
+        state = dict(self.unclaimed)
         for prefix, _, _, result in self.calls:
             recorded |= {prefix + name: x for name, x in result.items()}
             state |= {prefix + name: x for name, x in result.state.with_low_parts().items()}
         for name in self._record:
             if name not in recorded:
-                raise GraphError(f"cannot record {name!r}; {suggest(str(name), self._known)}")
-        called = {call.prefix for call in self.calls}
-        for name in self._state:
-            if self._prefix_of(name) in called:
-                raise ValueError(_stray(name, self._known))
-        step = max((call.result.state.step for call in self.calls), default=self._step)
+                raise GraphError(f"cannot record {name!r}; {suggest(str(name), self.known)}")
+        self.require_claimed({call.prefix for call in self.calls})
+        step = max((call.result.state.step for call in self.calls), default=self.step)
         wanted = {name: recorded[name] for name in self._record}
         return Result(wanted, output=output, state=State(state, step=step))
-
-    def _prefix_of(self, name: str) -> str | None:
-        """That of the innermost call to which a name would belong."""
-        paths, parts = {*self._paths.values()}, name.split(".")
-        prefixes = (".".join(parts[:k]) for k in reversed(range(len(parts))))
-        return next((x and f"{x}." for x in prefixes if x.partition("#")[0] in paths), None)
-
-    def _require_holders(self) -> None:
-        """Before anything has run, and perhaps learned."""
-        paths = self._paths.values()
-        for name in self._record:
-            if self._prefix_of(str(name)) is None:
-                raise GraphError(
-                    f"cannot record {name!r}, as it does not start with the path of a block or a "
-                    f"network; {suggest(str(name), paths)}"
-                )
-        for name in self._state:
-            if self._prefix_of(name) is None:
-                raise ValueError(_stray(name, paths))
 
 
 def _stray(name: str, known: Iterable[str]) -> str:
@@ -161,16 +193,20 @@ def _stray(name: str, known: Iterable[str]) -> str:
     )
 
 
-@contextmanager
-def _within(scope: Scope | None) -> Iterator[None]:
-    token = _current.set(scope)
-    try:
-        yield
-    finally:
-        _current.reset(token)
+class Within:
+    """A block in which that is the current scope."""
+
+    def __init__(self, scope: BaseScope | None) -> None:
+        self._scope = scope
+
+    def __enter__(self) -> None:
+        self._token = _current.set(self._scope)
+
+    def __exit__(self, *error: object) -> None:
+        _current.reset(self._token)
 
 
-def _uncompiled() -> AbstractContextManager[object]:
+def uncompiled() -> AbstractContextManager[object]:
     """State cannot pass through the code that `torch.compile` has made, so that is set aside."""
     can = "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance")
     return torch.compiler.set_stance("force_eager") if can and not is_traced() else nullcontext()

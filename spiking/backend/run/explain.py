@@ -24,13 +24,13 @@ from spiking.backend.schedule.sparsity import Visits
 def explain(program: Program, *, operations: bool) -> list[str]:
     """The lines that describe each part, with or without its operations."""
     parts = [stage.part for stage in program.stages]
-    nodes = [*program.statics, *(node for part in parts for node in part.nodes)]
+    nodes = [*program.statics.nodes, *(node for part in parts for node in part.nodes)]
     carries = [carry for part in parts for carry in part.carries]
     trained = influenced(nodes, carries, filter(_is_trained, nodes))
     names = _Names(program)
 
     lines = []
-    once = [node for node in program.statics if node.inputs]
+    once = [node for node in program.statics.nodes if node.inputs]
     if once:
         owners = ", ".join(dict.fromkeys(node.owner for node in once))
         lines += ["", f"{owners}: once per run, being constant in time"]
@@ -62,7 +62,7 @@ def manners(program: Program) -> dict[str, str]:
         for node in stage.part.nodes:
             if node.op.form is not Form.VIEW:
                 found[node.owner][manner] = None
-    for node in program.statics:
+    for node in program.statics.nodes:
         if node.op.form not in (Form.LEAF, Form.VIEW) and node.owner not in found:
             found[node.owner]["once per run"] = None
     for each in program.graph.periodic:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from spiking.backend.graph.nodes import Node, ordered
 from spiking.backend.graph.operations import NUMBER
 from spiking.backend.internals import keeps_graph
 from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
-from spiking.backend.run.target import Target, TimeLoop
+from spiking.backend.run.target import Binding, Target, TimeLoop, run_once
 from spiking.backend.run.trial import fault_of
 from spiking.backend.schedule.derivatives import Gradient, differentiate
 from spiking.backend.schedule.part import Part
@@ -51,7 +52,6 @@ class Fused:
         self._tried: set[tuple[bool, ...]] = set()
         self._outside = [*part.sequences, *(x for x in part.statics if x.op is not NUMBER)]
         self.inputs = [*self._outside, *(carry.read for carry in part.lasting)]
-        self._plain: TimeLoop | None = None
         self._pairs: dict[tuple[bool, ...], _Pair | None] = {}
 
     def run(self, values: Values, carried: Carried, span: Span) -> None:
@@ -64,6 +64,16 @@ class Fused:
             raise FusionError(f'{self.fault}; use engine="auto", which steps that part in PyTorch')
         else:
             Stepped(self.part).run(values, carried, span)
+
+    def bind(self, values: Values, carried: Carried, span: Span) -> Binding | None:
+        """Its kernel without gradients, unless that has failed its trial."""
+        if self.target.checked and not self.fault:
+            self._try(values, carried, span)
+        return None if self.fault else self._plain.bind(values, carried, span)
+
+    @cached_property
+    def _plain(self) -> TimeLoop:
+        return self.target.time_loop(self.part, self._dtype)
 
     def _given(self, values: Values, carried: Carried) -> tuple[list[Tensor], tuple[bool, ...]]:
         """The tensors of `inputs`, and which of them want gradients."""
@@ -88,8 +98,7 @@ class Fused:
         tensors, wants = self._given(values, carried) if torch.is_grad_enabled() else ([], ())
         self.saved_size = 0
         if not any(wants):
-            self._plain = self._plain or self.target.time_loop(part, self._dtype)
-            outputs, finals = self._plain(values, carried, span)
+            outputs, finals = run_once(self._plain, values, carried, span)
             values.update(outputs)
             carried.update(finals)
             return
@@ -147,7 +156,9 @@ class _Loop(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         part = fused.part
         values = dict(zip(fused.inputs, tensors, strict=True))
-        outputs, finals = pair.forward(values, {c.name: values[c.read] for c in part.lasting}, span)
+        outputs, finals = run_once(
+            pair.forward, values, {c.name: values[c.read] for c in part.lasting}, span
+        )
         # Autograd would forbid changing an output in place if it were a view.
         outputs = {node: x if x._base is None else x.detach() for node, x in outputs.items()}
         ctx.save_for_backward(*(outputs[x] if x in outputs else values[x] for x in pair.saved))
@@ -194,7 +205,7 @@ def _gradients(
     starts = {c.name: x for c, x in last if x is not None}
     if replay := gradient.backward.replay:
         starts.update((c.name, values[c.read]) for c in replay.lasting)
-    outputs, first = pair.backward(values, starts, span)
+    outputs, first = run_once(pair.backward, values, starts, span)
     values.update(outputs)
 
     found = {node: outputs[output] for node, output in gradient.sequences.items()}

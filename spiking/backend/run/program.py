@@ -15,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from spiking.backend.describe.compensation import FIRST_LATE_STEP, SCALE
 from spiking.backend.describe.lazy_decay import unscaled
 from spiking.backend.errors import FusionError
-from spiking.backend.graph.nodes import Form, Graph, Node, Periodic, ordered, viewed
+from spiking.backend.graph.nodes import Graph, Node, Periodic, ordered, viewed
 from spiking.backend.graph.operations import (
     CALL,
     INPUT,
@@ -23,9 +23,6 @@ from spiking.backend.graph.operations import (
     MODULE,
     NOISE,
     NORMALIZE,
-    NUMBER,
-    STATISTIC,
-    TENSOR,
 )
 from spiking.backend.run import noise
 from spiking.backend.run.batch_norm import Statistics
@@ -33,7 +30,8 @@ from spiking.backend.run.batched import Batched
 from spiking.backend.run.chunks import Chunks
 from spiking.backend.run.footprint import Footprint, check_backward
 from spiking.backend.run.fused import Fused
-from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
+from spiking.backend.run.reference import Carried, Span, Stepped, Values
+from spiking.backend.run.statics import Statics
 from spiking.backend.run.target import Target
 from spiking.backend.schedule.batch_norm import expansions
 from spiking.backend.schedule.part import Part
@@ -68,7 +66,8 @@ class Program:
     A `target` that is a string says why there is none. Loops are then stepped in PyTorch.
 
     A `closed` program runs from rest and in one chunk, and delivers nothing but its recordings.
-    Its kernels then keep their state to themselves.
+    Its kernels then keep their state to themselves. One that is `replayed` will be bound to memory
+    and then launched again and again, so that a kernel pays even where it runs only one step.
     """
 
     def __init__(
@@ -80,8 +79,9 @@ class Program:
         target: Target | str,
         *,
         closed: bool = False,
+        replayed: bool = False,
     ) -> None:
-        graph, scheduled = _scheduled(graph, record, engine, target)
+        graph, scheduled = _scheduled(graph, record, engine, target, replayed)
         self.graph, self._closed = graph, closed
         self.recorded = {name: graph.values[name] for name in record}
         self._wanted = wanted = dict.fromkeys(self.recorded.values())
@@ -89,27 +89,23 @@ class Program:
         if closed:
             scheduled = [each._replace(part=each.part.closed()) for each in scheduled]
         self.stages = [_stage(each, engine, target, dtype) for each in scheduled]
-        shortcuts = () if isinstance(target, str) else target.shortcuts.items()
-        self._shortcuts = {op: each for op, each in shortcuts if op.form is Form.LIBRARY}
 
         parts = [stage.part for stage in self.stages]
-        self._carries = [carry for part in parts for carry in part.carries]
+        self.carries = [carry for part in parts for carry in part.carries]
         self._scaled = any(name.endswith(SCALE) for name in graph.carries)
-        self._learned = [carry for carry in self._carries if carry.name in graph.tensors]
+        self.learned = [carry for carry in self.carries if carry.name in graph.tensors]
         statics = [
             *(x for part in parts for x in part.statics),
             *(x for x in wanted if not x.varying),
         ]
-        self.statics = ordered([*statics, *(carry.initial for carry in self._carries)])
-        self._numbers = [node for node in self.statics if node.op is NUMBER]
-        self._computed = [node for node in self.statics if node.op not in (NUMBER, STATISTIC)]
-        self._constants: tuple[int, Values] = (0, {})
+        statics += (carry.initial for carry in self.carries)
+        self.statics = Statics(graph, statics, {} if isinstance(target, str) else target.shortcuts)
 
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
-        self._inputs = {node for node in sequences if node.op is INPUT and node.varying}
-        self._noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
+        self.inputs = {node for node in sequences if node.op is INPUT and node.varying}
+        self.noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
         self._clocks = {node for node in sequences if node.op is LATE}
-        self.footprint = Footprint(self.recorded, self._carries)
+        self.footprint = Footprint(self.recorded, self.carries)
         self._intervals = [each.every for each in graph.periodic if each.every]
         self._chunks = Chunks(graph, scheduled, sequences)
         self._may_fail = any(x.op in (MODULE, CALL) for part in parts for x in part.nodes)
@@ -117,18 +113,6 @@ class Program:
         self._expired = [
             [x for x in part.sequences if last_use.get(x) == k] for k, part in enumerate(parts)
         ]
-
-        # What must be worked out again after a periodic function has changed a tensor.
-        changing = {name for each in graph.periodic for name in each.variables}
-        leaves = [node for node in self._computed if node.op is TENSOR]
-        overwritten = {node for node in leaves if node.options.get("name") in changing}
-        self._stale: dict[Node, None] = {}
-        for node in self._computed:
-            if node in overwritten or any(x in self._stale for x in node.inputs):
-                self._stale[node] = None
-        # Autograd must not be left holding a tensor that is about to be changed in place. A learned
-        # one is safe: only its carry's part sees it, and under autograd that works on a copy.
-        self._to_clone = {node for node in overwritten if node.options["name"] not in graph.carries}
 
     def run(
         self,
@@ -143,25 +127,15 @@ class Program:
 
         With `recompute`, only the state between chunks is kept for the backward pass.
         """
-        statics = self._numbers_for(span)
-        self._compute(self._computed, statics, feeds, span)
-        carried = {}
-        for carry in self._carries:
-            if carry.name in start:
-                carried[carry.name] = start[carry.name]
-            else:
-                value = statics[carry.initial]
-                carried[carry.name] = (
-                    value.expand(carry.delay, *value.shape) if carry.delay > 1 else value
-                )
-
+        statics = self.statics.values(feeds, span)
+        carried = self.starting_values(statics, start)
         pieces: dict[Node, list[Tensor]] = {node: [] for node in self._wanted}
         recompute = recompute and torch.is_grad_enabled()
         inputs = chain(statics.values(), carried.values())
         longest = span.steps if self._closed else self._chunks.longest(span, inputs, recompute)
         # Where time cannot be cut, the stages are.
         by_stages = recompute and self._chunks.needs_whole_run()
-        if self._learned and (longest < span.steps or self._may_fail):
+        if self.learned and (longest < span.steps or self._may_fail):
             carried = self._with_copies(carried)  # A run that does not finish must change nothing.
         done = 0
         while done < span.steps:
@@ -190,50 +164,41 @@ class Program:
             if not (chunk.start or last or recompute) and torch.is_grad_enabled():
                 check_backward(sum(getattr(x, "saved_size", 0) for x in self.stages), span)
             due = self._due(step + done, last) if self.graph.periodic else []
-            if due or (last and self._learned):
+            if due or (last and self.learned):
                 self._between_steps(due, carried)
             if due and not last:
-                statics, carried = dict(statics), dict(carried)
-                self._compute([*self._stale], statics, feeds, span)
-                carried.update(
-                    (c.name, statics[c.initial]) for c in self._learned if c.initial in self._stale
-                )
+                statics, stale = self.statics.refreshed(statics, feeds, span), self.statics.stale
+                carried = carried | {
+                    c.name: statics[c.initial] for c in self.learned if c.initial in stale
+                }
 
         whole = {
             node: torch.cat(each) if len(each) > 1 else each[0] for node, each in pieces.items()
         }
-        for carry in self._learned:
+        for carry in self.learned:
             del carried[carry.name]
         return Outcome(
             {name: whole[node] for name, node in self.recorded.items()},
             unscaled(carried) if self._scaled else carried,
         )
 
+    def changes_tensors(self) -> bool:
+        """Whether a run changes parameters or buffers: by learning, or as running statistics."""
+        return bool(self.learned) or self._chunks.needs_whole_run()
+
+    def starting_values(self, statics: Values, start: Mapping[str, Tensor]) -> Carried:
+        """Those of all carries. What `start` lacks is at rest."""
+        carried = {}
+        for carry in self.carries:
+            if (value := start.get(carry.name)) is None:
+                value = statics[carry.initial]
+                value = value.expand(carry.delay, *value.shape) if carry.delay > 1 else value
+            carried[carry.name] = value
+        return carried
+
     def _due(self, step: int, last: bool) -> list[Periodic]:
         """The periodic functions to call after that step, which may be the `last` of a run."""
         return [x for x in self.graph.periodic if (step % x.every == 0 if x.every else last)]
-
-    def _numbers_for(self, span: Span) -> Values:
-        batch, numbers = self._constants
-        if batch != span.batch:
-            with torch.inference_mode(False):
-                numbers = {node: evaluate(node, (), span) for node in self._numbers}
-            self._constants = (span.batch, numbers)
-        return dict(numbers)
-
-    def _compute(
-        self, nodes: list[Node], statics: Values, feeds: Mapping[str, Feed], span: Span
-    ) -> None:
-        for node in nodes:
-            if node.op is INPUT:
-                value = feeds[node.options["name"]]
-                assert isinstance(value, Tensor)
-            else:
-                inputs = [statics[x] for x in node.inputs]
-                value = evaluate(node, inputs, span, self._shortcuts.get(node.op))
-            if node in self._to_clone and torch.is_grad_enabled():
-                value = value.clone()
-            statics[node] = value
 
     def _run_chunk(
         self,
@@ -247,14 +212,14 @@ class Program:
         recompute: bool = False,
     ) -> tuple[list[Tensor], Carried]:
         """The recordings, and the carries afterwards."""
-        values = statics | noise.draw(self._noise, span) if self._noise else dict(statics)
+        values = statics | noise.draw(self.noise, span) if self.noise else dict(statics)
         carried = dict(carried)
         for node in self._clocks:
             steps = torch.arange(step + chunk.start, step + chunk.stop, device=span.device)
             late = (steps >= FIRST_LATE_STEP).to(span.dtype).view(-1, *[1] * len(node.shape))
             values[node] = late.expand(-1, *concrete(node.shape, span.batch))
         for name, feed in feeds.items():
-            if callable(feed) and (node := self.graph.values[name]) in self._inputs:
+            if callable(feed) and (node := self.graph.values[name]) in self.inputs:
                 values[node] = feed(chunk)
         everything = range(len(self.stages))
         if recompute:
@@ -271,7 +236,7 @@ class Program:
         return self._run_chunk(*before, self._with_copies(carried), span)  # type: ignore[call-arg]
 
     def _with_copies(self, carried: Carried) -> Carried:
-        return carried | {c.name: carried[c.name].clone() for c in self._learned}
+        return carried | {c.name: carried[c.name].clone() for c in self.learned}
 
     def _run_stages(self, some: range, values: Values, carried: Carried, span: Span) -> None:
         for k in some:
@@ -302,7 +267,7 @@ class Program:
         """Write what has been learned to the network's tensors, and call what is due."""
         tensors = self.graph.tensors
         with torch.no_grad():
-            for carry in self._learned:
+            for carry in self.learned:
                 home, value = tensors[carry.name](), carried[carry.name]
                 if not (has_values(value) and value.data_ptr() == home.data_ptr()):
                     home.copy_(value)
@@ -319,14 +284,16 @@ def _recording(node: Node, value: Tensor, steps: int) -> Tensor:
 
 
 def _scheduled(
-    graph: Graph, record: Sequence[str], engine: str, target: Target | str
+    graph: Graph, record: Sequence[str], engine: str, target: Target | str, replayed: bool
 ) -> tuple[Graph, list[Scheduled]]:
     """The graph as the target runs it, and its parts."""
 
     def parts(graph: Graph) -> list[Scheduled]:
         wanted = dict.fromkeys(graph.values[name] for name in record)
         event_driven = not isinstance(target, str) and target.event_driven
-        return schedule(graph, wanted, fuse=engine != "reference", event_driven=event_driven)
+        return schedule(
+            graph, wanted, fuse=engine != "reference", event_driven=event_driven, replayed=replayed
+        )
 
     scheduled = parts(graph)
     if isinstance(target, str) or not (norms := expansions(scheduled)):

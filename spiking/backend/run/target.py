@@ -12,18 +12,48 @@ from spiking.backend.run.reference import Carried, Span, Values
 from spiking.backend.schedule.part import Part
 
 
+class Binding(Protocol):
+    """A time loop with all its memory, ready to be launched any number of times.
+
+    Each launch goes on from the state that the one before has left, reads the same memory for its
+    inputs, and writes over the same outputs.
+    """
+
+    @property
+    def outputs(self) -> Values:
+        """For all the steps of a launch."""
+
+    def launch(self) -> None: ...
+
+    def inputs(self) -> Values:
+        """The memory that it reads. Where that is a copy of what it was given, it can be stale."""
+
+    def finals(self) -> Carried:
+        """The lasting carries, which a further launch may change."""
+
+    def release(self) -> None:
+        """Let others have its working memory. It must not be launched again."""
+
+
 class TimeLoop(Protocol):
     """A part's loop over time, without gradients."""
 
     part: Part
 
-    def __call__(
+    def bind(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
-    ) -> tuple[Values, Carried]:
-        """The outputs for all steps, and the last values of the lasting carries.
+    ) -> Binding:
+        """A carry that is missing starts at its initial number."""
 
-        A carry that is missing starts at its initial number.
-        """
+
+def run_once(
+    loop: TimeLoop, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
+) -> tuple[Values, Carried]:
+    """The outputs for all steps, and the last values of the lasting carries."""
+    binding = loop.bind(values, carried, span)
+    binding.launch()
+    binding.release()
+    return binding.outputs, binding.finals()
 
 
 class Target(NamedTuple):

@@ -49,19 +49,28 @@ class _Component(NamedTuple):
 
 
 def schedule(
-    graph: Graph, wanted: Collection[Node], *, fuse: bool, event_driven: bool
+    graph: Graph,
+    wanted: Collection[Node],
+    *,
+    fuse: bool,
+    event_driven: bool,
+    replayed: bool = False,
 ) -> list[Scheduled]:
     """Cut the work that a run needs into parts, in the order in which they run.
 
     Without `fuse` it is all stepped together, except that a module on no cycle still sees all steps
     at once, since that is part of its meaning (think of batch norm). Unless kernels are
     `event_driven`, only elementwise work is joined, as anything else takes launches in every step.
+    If they are, and the parts will be `replayed`, even a product on no cycle is a kernel: it then
+    gets its weights transposed once and for all.
     """
     nodes, carries = _needed(graph, wanted)
     layout = Layout(nodes, carries)
     sources = _sources(nodes, carries, layout)
     joiners = _worth_joining(nodes) if event_driven else set()
     found = [_classify(each, layout, fuse, event_driven, joiners) for each in components(sources)]
+    if replayed and fuse and event_driven:
+        found = [_as_kernel(each, layout) for each in found]
     groups = _merge(found, sources, fuse)
 
     home = {node: k for k, group in enumerate(groups) for each in group for node in each.nodes}
@@ -187,6 +196,13 @@ def _classify(
         return _Component(nodes, Mode.KERNEL)
     joins &= form is not Form.PRODUCT or nodes[0] in joiners
     return _Component(nodes, None if joins else Mode.BATCHED, joins=joins)
+
+
+def _as_kernel(component: _Component, layout: Layout) -> _Component:
+    [node, *others] = component.nodes
+    if others or node.op.form is not Form.PRODUCT or layout.obstacle(node):
+        return component
+    return component._replace(mode=Mode.KERNEL)
 
 
 def _merge(

@@ -4,12 +4,13 @@ With the channels last, that is the same memory. But a band is small enough for 
 so is a value for each channel when it has been repeated to fill one.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from spiking.backend.cpu.launch.binding import Binding
 from spiking.backend.cpu.launch.copies import channels_last
 from spiking.backend.cpu.launch.kernel import TimeLoop
 from spiking.backend.cpu.write.tables import Window
@@ -97,9 +98,9 @@ class Banded:
         channels, rows, *others = sample_shape(shape)
         return (shape[0], channels, rows // self._count, *others)
 
-    def __call__(
+    def bind(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
-    ) -> tuple[Values, Carried]:
+    ) -> "_BandedBinding":
         """See `run.target.TimeLoop`."""
         given = {}
         for node in (each for each in self._inputs if each in values):
@@ -113,12 +114,17 @@ class Banded:
             for name, carry in self._carries.items()
             if name in carried
         }
-        outputs, finals = self._loop(given, starts, span._replace(batch=span.batch * self._count))
-        for name in finals.keys() - self.part.totals:
-            finals[name] = self._joined(finals[name], self._carries[name].read.shape)
-        return {
-            x: self._joined(outputs[self._bands[x]], x.shape) for x in self.part.outputs
-        }, finals
+        inner = self._loop.bind(given, starts, span._replace(batch=span.batch * self._count))
+        return _BandedBinding(self, inner)
+
+    def whole_values(self, nodes: Iterable[Node], bands: Values) -> Values:
+        """Views of the bands of some values, joined again."""
+        found = (x for x in nodes if self._bands[x] in bands)
+        return {x: self._joined(bands[self._bands[x]], x.shape) for x in found}
+
+    def whole_carries(self, bands: Carried) -> Carried:
+        names = bands.keys() - self.part.totals
+        return bands | {x: self._joined(bands[x], self._carries[x].read.shape) for x in names}
 
     def _cut(self, x: Tensor, shape: Shape) -> Tensor:
         batch = x.ndim - len(shape)
@@ -130,3 +136,23 @@ class Banded:
         batch = x.ndim - len(shape)
         bands = x.movedim(batch + 1, -1).unflatten(batch, (-1, self._count))
         return bands.flatten(batch + 1, batch + 2).movedim(-1, batch + 1)
+
+
+class _BandedBinding:
+    """See `run.target.Binding`."""
+
+    def __init__(self, loop: Banded, inner: Binding) -> None:
+        self._loop, self._inner = loop, inner
+        self.outputs = loop.whole_values(loop.part.outputs, inner.outputs)
+
+    def launch(self) -> None:
+        self._inner.launch()
+
+    def inputs(self) -> Values:
+        return self._loop.whole_values(self._loop.part.sequences, self._inner.inputs())
+
+    def finals(self) -> Carried:
+        return self._loop.whole_carries(self._inner.finals())
+
+    def release(self) -> None:
+        self._inner.release()

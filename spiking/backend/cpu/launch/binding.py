@@ -1,134 +1,90 @@
-"""The tensors that a kernel's buffers are bound to, in a run of given sizes."""
+"""A kernel with all its arguments, which can then be launched for the cost of one call."""
 
-import math
+from array import array
 from collections.abc import Mapping
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from spiking.backend.cpu.launch import edge_lists, workspace
-from spiking.backend.cpu.launch.copies import contiguous, copy_into
-from spiking.backend.cpu.launch.threads import described
-from spiking.backend.cpu.write.source import Buffer, Edges, Role
+from spiking.backend.cpu.compiler.machine import Loaded
+from spiking.backend.cpu.launch import threads
+from spiking.backend.cpu.launch.scratch import Scratch, ScratchPool
+from spiking.backend.cpu.launch.slots import Sliding, Slot
 from spiking.backend.graph.nodes import Carry, Node
-from spiking.backend.run.reference import Span, Values, evaluate
-from spiking.backend.schedule.layout import core
-from spiking.backend.schedule.plan import StepPlan
-from spiking.backend.shapes import concrete, sample_size
+from spiking.backend.run.reference import Carried, Span, Values
 
-Given = Mapping[Node, Tensor]
-Starts = Mapping[str, Tensor]
-#: A tensor, which must be held during the launch, and its arguments.
-Bound = tuple[Tensor, tuple[int, int, int]]
+#: The positions in a block of arguments of the counter of tasks, and of `done`.
+_TASKS, _DONE = 0, 2
 
 
-class Slot:
-    """One buffer, with all that can be worked out before there are tensors.
+class Launch(NamedTuple):
+    """All of a launch that follows from the sizes of a run.
 
     Attributes:
-        rearranged: The buffer's order is not the value's, so that a `result` has to be made of it.
+        block: The arguments, without those that are memory.
+        slots: Each buffer that a call supplies, and its position in the block.
+        pitches: For a window, the number of its slot and the position of its pitch.
+        inputs, outputs, carries: The number of the slot of each.
     """
 
-    def __init__(self, buffer: Buffer, span: Span, channel_axis: int, plan: StepPlan) -> None:
-        self.buffer, self._span = buffer, span
-        self._part = next((x for x in plan.part.phases if buffer.of in x.carries), plan.part)
-        source, shape = buffer.of, concrete(buffer.shape, span.batch)
-        if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
-            shape = (span.steps, *shape)
-        elif isinstance(source, Carry) and source.delay > 1:
-            shape = (source.delay, *shape)
-        if core(buffer.shape) in plan.layout.frames:
-            channel_axis = -len(core(buffer.shape))
-        wide = sample_size(buffer.shape) > 1
-        # The axis of the value that the buffer holds last, or 0 if it keeps their order.
-        self._moved = axis = -2 if buffer.transposed else channel_axis * wide
-        self._shape = shape
-        self._stored = (*shape[:axis], *shape[axis + 1 :], shape[axis]) if axis else shape
-        self._sizes = math.prod(shape), math.prod(self._stored[1:])
-        self.rearranged = bool(axis) or (isinstance(source, Carry) and source.delay > 1)
-        self._small = (
-            not self.rearranged and math.prod(shape) * span.dtype.itemsize < workspace.SMALLEST
-        )
-        self._in_place = getattr(source, "name", None) in self._part.learned and not self.rearranged
-        self._spare = plan.overwrites.get(source) if isinstance(source, Node) else None
-        self.bind = {
-            Role.OUTPUT: self._output,
-            Role.STATE: self._state,
-            Role.TOTAL: self._state,
-            Role.WINDOW: self._window,
-            Role.EDGES: self._edges,
-        }.get(buffer.role, self._input)
-
-    def _output(self, values: Given, carried: Starts) -> Bound:
-        """New memory, or that of a spare input. That saves a third or more of the traffic."""
-        x = None if self._spare is None else values[self._spare].detach()
-        if x is None or not (x := x.movedim(self._moved, -1) if self._moved else x).is_contiguous():
-            x = workspace.empty(self._stored, self._span.dtype)
-        return x, (x.data_ptr(), *self._sizes)
-
-    def _input(self, values: Given, carried: Starts) -> Bound:
-        """A tensor that is contiguous, except that a sequence may repeat one step."""
-        node = self.buffer.of
-        assert isinstance(node, Node)
-        x = values[node] if node in values else evaluate(node, (), self._span)
-        if x.shape != self._shape:
-            x = x.expand(self._shape)
-        if self._moved:
-            x = x.movedim(self._moved, -1)
-        if x.is_contiguous() and not x.is_neg():
-            return x, (x.data_ptr(), *self._sizes)
-        repeats = self.buffer.role is Role.SEQUENCE and x.stride(0) == 0
-        x = contiguous(x[0]).expand(self._stored) if repeats else contiguous(x)
-        return x, described(x)
-
-    def _state(self, values: Given, carried: Starts) -> Bound:
-        """A learned tensor itself, or else a copy, for the kernel to change."""
-        carry = self.buffer.of
-        assert isinstance(carry, Carry)
-        start = carried.get(carry.name)
-        if start is not None and self._in_place and start.is_contiguous() and not start.is_neg():
-            torch.autograd.graph.increment_version(start)
-            return start, (start.data_ptr(), *self._sizes)
-        if self._small and start is not None and start.shape == self._shape:
-            x = start.clone(memory_format=torch.contiguous_format)
-            return x, (x.data_ptr(), *self._sizes)
-        x, arguments = self._output(values, carried)
-        if start is None:
-            return x.zero_(), arguments
-        start = self._part.into_ring(carry, start, self._span.steps)
-        if self._moved:
-            return copy_into(x, start.movedim(self._moved, -1)), arguments
-        return x.copy_(start), arguments
-
-    def _window(self, values: Given, carried: Starts) -> Bound:
-        assert isinstance(self.buffer.of, Node)
-        x = values[self.buffer.of]
-        x = x if x.stride(2) == 1 else contiguous(x)
-        return x, described(x)
-
-    def _edges(self, values: Given, carried: Starts) -> Bound:
-        assert isinstance(self.buffer.edges, Edges)
-        keys, size, others, other_size = self.buffer.edges
-        if purpose := self.buffer.purpose:
-            x = getattr(
-                edge_lists.sorted_by(values[keys], size, values[others], other_size), purpose
-            )
-        else:
-            x = edge_lists.checked(values[keys], size)
-        return x, described(x)
-
-    def result(self, x: Tensor) -> Tensor:
-        """The value that an output or a carry has in its buffer, after the launch."""
-        carry = self.buffer.of
-        if isinstance(carry, Carry):
-            x = self._part.out_of_ring(carry, x, self._span.steps)
-        return x.movedim(-1, self._moved) if self._moved else x
+    code: Loaded
+    threads: int
+    span: Span
+    block: "array[int]"
+    slots: list[tuple[Slot, int]]
+    pitches: list[tuple[int, int]]
+    inputs: dict[Node, int]
+    outputs: dict[Node, int]
+    carries: dict[str, int]
+    windows: list[Carry]
+    window_outputs: list[Node]
+    pools: list[ScratchPool]
 
 
-def sliding_views(carry: Carry, start: Tensor, span: Span) -> Values:
-    """A window before and after each step's push, as overlapping views of one array."""
-    width, size = carry.read.options["width"], start.shape[1]
-    array = workspace.empty((span.batch, size + span.steps * width), span.dtype)
-    array[:, :size] = start.detach()
-    windows = array.unfold(1, size, width).transpose(0, 1)
-    return {carry.read: windows[:-1], carry.write: windows[1:]}
+class Binding:
+    """See `run.target.Binding`."""
+
+    def __init__(
+        self, launch: Launch, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor]
+    ) -> None:
+        self._launch, self._done = launch, 0
+        self._windows = {c.name: Sliding(c, carried[c.name], launch.span) for c in launch.windows}
+        for window in self._windows.values():
+            values = {**values, **window.views}
+        self._block = block = launch.block[:]
+        self._tensors = tensors = list[Tensor]()
+        for slot, at in launch.slots:
+            tensor, (block[at], block[at + 1], block[at + 2]) = slot.bind(values, carried)
+            tensors.append(tensor)
+        for k, at in launch.pitches:
+            block[at] = tensors[k].stride(1)
+        self._scratch: list[Scratch] = [pool.take(block) for pool in launch.pools]
+        self.outputs = {x: launch.slots[k][0].value(tensors[k]) for x, k in launch.outputs.items()}
+        for node in launch.window_outputs:
+            self.outputs[node] = values[node]
+
+    def launch(self) -> None:
+        launch, block = self._launch, self._block
+        if self._done:
+            block[_TASKS], block[_DONE] = 0, self._done
+            for window in self._windows.values():
+                window.rewind()
+        self._done += launch.span.steps
+        threads.launch(launch.code, block, launch.threads)
+
+    def inputs(self) -> Values:
+        slots = self._launch.slots
+        return {x: slots[k][0].value(self._tensors[k]) for x, k in self._launch.inputs.items()}
+
+    def finals(self) -> Carried:
+        slots, tensors, done = self._launch.slots, self._tensors, self._done
+        found = {
+            name: slots[k][0].value(tensors[k], done) for name, k in self._launch.carries.items()
+        }
+        for name, window in self._windows.items():
+            found[name] = window.final()
+        return found
+
+    def release(self) -> None:
+        for pool, scratch in zip(self._launch.pools, self._scratch, strict=True):
+            pool.give_back(scratch)

@@ -1,11 +1,8 @@
-"""A compiled time loop, and its launch."""
+"""A compiled time loop, and how to share it out for given sizes."""
 
 import functools
 import math
-from array import array
 from collections.abc import Mapping
-from itertools import accumulate
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,16 +10,17 @@ from torch import Tensor
 from spiking.backend.cache import module_of
 from spiking.backend.cpu.compiler.kernels import Kernel
 from spiking.backend.cpu.compiler.loading import machine_code
-from spiking.backend.cpu.launch import workspace
-from spiking.backend.cpu.launch.binding import Slot, sliding_views
-from spiking.backend.cpu.launch.threads import described, launch, thread_count
+from spiking.backend.cpu.launch.binding import Binding, Launch
+from spiking.backend.cpu.launch.scratch import Room, ScratchPool
+from spiking.backend.cpu.launch.slots import Slot
+from spiking.backend.cpu.launch.threads import described, thread_count
 from spiking.backend.cpu.library.sizes import TOGETHER, VECTOR_BYTES, pieces
 from spiking.backend.cpu.write.generator import write
 from spiking.backend.cpu.write.source import Buffer, Role
 from spiking.backend.cpu.write.tables import table_for
 from spiking.backend.graph.nodes import Carry, Form, Node
 from spiking.backend.run.chunks import LONGEST_SUM
-from spiking.backend.run.reference import Carried, Span, Values
+from spiking.backend.run.reference import Span
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.shapes import BATCH, concrete, sample_shape, sample_size
@@ -31,33 +29,13 @@ from spiking.backend.shapes import BATCH, concrete, sample_shape, sample_size
 _TILE = 2048
 #: But a sample is cut only beyond this many, as memory is read faster in long stretches.
 _STRETCH = 8192
-_MOST_PLANS = 32
+_MOST_LAUNCHES = 32
+#: The weights that a product goes through for the cost of one element of a sweep.
+_WEIGHTS_PER_ELEMENT = 16
 #: The tasks of a thread, if each has several tiles. More even out the load, but need more memory.
 _TASKS = 4
 _SCRATCH = (Role.SCRATCH, Role.INDEX, Role.REPLAYED)
 _MIRRORS = (Role.MIRROR, Role.LEDGER)
-
-
-class _Prepared(NamedTuple):
-    """A block of arguments that lacks only the tensors of a call, and its scratch memory."""
-
-    block: "array[int]"
-    scratch: Tensor
-
-
-class _Launch(NamedTuple):
-    """All of a launch that follows from the sizes of a run.
-
-    Attributes:
-        integers: The arguments that are numbers.
-        slots: Each buffer that a call binds, and its position in the block of arguments.
-        idle: Blocks with little scratch memory, kept for the next launch.
-    """
-
-    threads: int
-    integers: dict[str, int]
-    slots: list[tuple[Slot, int]]
-    idle: list[_Prepared]
 
 
 @functools.cache
@@ -79,30 +57,22 @@ class TimeLoop:
 
         numbers = [node.options["value"] for node in self._source.numbers]
         self._constants = {"numbers": torch.tensor(numbers, dtype=dtype, device="cpu")}
-        # The buffers that each call binds, with their positions among the arguments. The other two
-        # lists refer to them by number: where a window's pitch goes, and what a result is.
-        self._bound: list[tuple[Buffer, int]] = []
-        self._pitches: list[tuple[int, int]] = []
-        self._results: list[tuple[int, Node | str]] = []
+        mirrors = []
         for buffer, name in self._source.buffers.items():
             if buffer.role is Role.TABLE:
                 assert isinstance(buffer.of, Node)
                 self._constants[name] = table_for(buffer.of, plan.layout.frames)
-            elif buffer.role not in (*_SCRATCH, *_MIRRORS):
-                k = len(self._bound)
-                self._bound.append((buffer, self._kernel.positions[name]))
-                if buffer.role is Role.WINDOW:
-                    self._pitches.append((k, self._kernel.positions[f"{name}_pitch"]))
-                elif buffer.of and buffer.role in (Role.STATE, Role.TOTAL, Role.OUTPUT):
-                    result = buffer.of
-                    self._results.append((k, result.name if isinstance(result, Carry) else result))
+            elif buffer.role in _MIRRORS:
+                mirrors.append(self._room(buffer, 1, 1))
+        # They do not depend on the sizes of a run, so runs of all sizes share them.
+        self._mirrors = [ScratchPool(mirrors, keep=True)] if mirrors else []
 
         self._width = sum(sweep.space.size for sweep in plan.sweeps)
         # Samples that share each load of a weight gain, as far as the weights outweigh their state.
         products = (node for node in part.nodes if node.op.form is Form.PRODUCT)
         weights = sum(sample_size(node.inputs[1].shape) for node in products)
         self._together = min(TOGETHER, 1 << (weights // max(1, 2 * self._width)).bit_length())
-        self._sliding = list(dict.fromkeys(plan.sliding.values()))
+        self._work = self._width + weights // _WEIGHTS_PER_ELEMENT
         shapes = {
             sample_shape(node.shape)
             for each in part.phases
@@ -111,57 +81,19 @@ class TimeLoop:
         frame = shapes.pop() if plan.elementwise and len(shapes) == 1 else ()
         inputs = (x for each in part.phases for x in (*each.sequences, *each.statics))
         self._frames = [x for x in inputs if x.shape == (BATCH, *frame) and len(frame) > 1]
-        self._mirrors: list[dict[int, Tensor]] = []
-        self._launches: dict[tuple[Span, int, int], _Launch] = {}
+        self._launches: dict[tuple[Span, int, int], Launch] = {}
 
-    def __call__(
+    def bind(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
-    ) -> tuple[Values, Carried]:
+    ) -> Binding:
         """See `run.target.TimeLoop`."""
-        threads, integers, slots, idle = self._launch(span, self._channel_axis(values))
-        outputs, finals = {}, {}
-        for carry in self._sliding:
-            views = sliding_views(carry, carried[carry.name], span)
-            values = {**values, **views}
-            outputs.update({node: x for node, x in views.items() if node in self.part.outputs})
-        try:
-            prepared = idle.pop()
-        except IndexError:
-            prepared = self._prepare(integers)
-        block, tensors = prepared.block[:], []
-        for slot, at in slots:
-            tensor, (block[at], block[at + 1], block[at + 2]) = slot.bind(values, carried)
-            tensors.append(tensor)
-        for k, at in self._pitches:
-            block[at] = tensors[k].stride(1)
-        mirrors = (
-            self._mirrors.pop()
-            if self._mirrors
-            else {
-                self._kernel.positions[name]: workspace.empty(
-                    x.shape, torch.int64 if x.role is Role.LEDGER else self._dtype
-                ).zero_()
-                for x, name in self._source.buffers.items()
-                if x.role in _MIRRORS
-            }
-        )
-        for at, x in mirrors.items():
-            block[at], block[at + 1], block[at + 2] = described(x)
-        launch(self._code, block, threads)
-        self._mirrors.append(mirrors)
-        if prepared.scratch.nbytes < workspace.SMALLEST:
-            idle.append(prepared)
-
-        for k, source in self._results:
-            slot = slots[k][0]
-            result = slot.result(tensors[k]) if slot.rearranged else tensors[k]
-            if isinstance(source, str):
-                finals[source] = result
-            else:
-                outputs[source] = result
-        for carry in self._sliding:
-            finals[carry.name] = values[carry.write][-1].clone()
-        return outputs, finals
+        threads = thread_count(span.steps * span.batch * self._work) if self._plan.parallel else 1
+        key = (span, self._channel_axis(values), threads)
+        if (launch := self._launches.get(key)) is None:
+            if len(self._launches) >= _MOST_LAUNCHES:
+                self._launches.clear()
+            launch = self._launches[key] = self._launch(*key)
+        return Binding(launch, values, carried)
 
     def _channel_axis(self, values: Mapping[Node, Tensor]) -> int:
         """An elementwise loop follows an input that has its channels last in memory; else 0."""
@@ -171,26 +103,43 @@ class TimeLoop:
                 return axis
         return 0
 
-    def _launch(self, span: Span, channel_axis: int) -> _Launch:
-        plan = self._plan
-        threads = thread_count(span.steps * span.batch * self._width) if plan.parallel else 1
-        if known := self._launches.get(key := (span, channel_axis, threads)):
-            return known
+    def _launch(self, span: Span, channel_axis: int, threads: int) -> Launch:
+        plan, positions = self._plan, self._kernel.positions
         threads = threads if plan.shared_lanes > 1 else min(threads, span.batch)
-        integers = {name: size for (size, _), name in self._source.sizes.items()}
-        integers |= {"steps": span.steps, "batch": span.batch}
         tile, lanes = self._tile_size(span.batch, threads)
         tiles = min(pieces(span.batch, tile * threads * _TASKS), pieces(LONGEST_SUM, span.steps))
-        integers |= {"tile_samples": tile, "task_samples": tile * tiles, "task_lanes": lanes}
-        local = span._replace(batch=_local_samples(integers))
-        slots = [
-            (Slot(buffer, local if buffer.is_local else span, channel_axis, plan), at)
-            for buffer, at in self._bound
-        ]
-        if len(self._launches) >= _MOST_PLANS:
-            self._launches.clear()
-        known = self._launches[key] = _Launch(threads, integers, slots, [])
-        return known
+        block = self._kernel.block(
+            {name: size for (size, _), name in self._source.sizes.items()}
+            | {"steps": span.steps, "batch": span.batch}
+            | {"tile_samples": tile, "task_samples": tile * tiles, "task_lanes": lanes}
+            | {name: described(x) for name, x in self._constants.items()}
+        )
+        windows = list(dict.fromkeys(plan.sliding.values()))
+        shown = [node for node in self.part.outputs if node in plan.sliding]
+        launch = Launch(self._code, threads, span, block, [], [], {}, {}, {}, windows, shown, [])
+        # A local buffer has room for one tile of each task.
+        local, rooms = span._replace(batch=pieces(span.batch, tile * tiles) * tile), []
+        for buffer, name in self._source.buffers.items():
+            own, of, k = local if buffer.is_local else span, buffer.of, len(launch.slots)
+            if buffer.role in _SCRATCH:
+                steps = span.steps if buffer.role is Role.REPLAYED else 1
+                rooms.append(self._room(buffer, own.batch, steps))
+            elif buffer.role not in (*_MIRRORS, Role.TABLE):
+                launch.slots.append((Slot(buffer, own, channel_axis, plan), positions[name]))
+                if buffer.role is Role.WINDOW:
+                    launch.pitches.append((k, positions[f"{name}_pitch"]))
+                if isinstance(of, Carry):
+                    launch.carries[of.name] = k
+                elif of and of not in plan.sliding:
+                    (launch.outputs if buffer.role is Role.OUTPUT else launch.inputs)[of] = k
+        launch.pools.extend([ScratchPool(rooms)] * bool(rooms) + self._mirrors)
+        return launch
+
+    def _room(self, buffer: Buffer, batch: int, steps: int) -> Room:
+        position = self._kernel.positions[self._source.buffers[buffer]]
+        stride = math.prod(concrete(buffer.shape, batch))
+        itemsize = {Role.INDEX: 4, Role.LEDGER: 8}.get(buffer.role, self._dtype.itemsize)
+        return Room(position, steps * stride, stride, itemsize, buffer.cleared)
 
     def _tile_size(self, batch: int, threads: int) -> tuple[int, int]:
         """The samples and lanes of one tile."""
@@ -202,28 +151,3 @@ class TimeLoop:
         rounds = pieces(batch * self._width, _TILE * threads)
         least = min(self._together, pieces(batch, threads))
         return least * pieces(batch, rounds * threads * least), lanes
-
-    def _prepare(self, integers: dict[str, int]) -> _Prepared:
-        """All scratch buffers lie in one array, each from the start of a cache line."""
-        sizes, strides = {}, {}
-        for buffer, name in self._source.buffers.items():
-            if buffer.role in _SCRATCH:
-                batch = _local_samples(integers) if buffer.is_local else integers["batch"]
-                strides[name] = math.prod(concrete(buffer.shape, batch))
-                steps = integers["steps"] if buffer.role is Role.REPLAYED else 1
-                sizes[name] = steps * strides[name]
-        lanes = self._vector_lanes
-        *starts, end = accumulate((pieces(n, lanes) * lanes for n in sizes.values()), initial=0)
-        memory = workspace.empty([end], self._dtype)
-        arrays = {name: described(x) for name, x in self._constants.items()}
-        cleared = {name for x, name in self._source.buffers.items() if x.cleared}
-        for (name, size), start in zip(sizes.items(), starts, strict=True):
-            if name in cleared:
-                memory[start : start + size].zero_()
-            arrays[name] = (memory.data_ptr() + start * memory.itemsize, size, strides[name])
-        return _Prepared(self._kernel.block({**integers, **arrays}), memory)
-
-
-def _local_samples(integers: Mapping[str, int]) -> int:
-    """Those that a local buffer has room for: a tile for each task."""
-    return pieces(integers["batch"], integers["task_samples"]) * integers["tile_samples"]

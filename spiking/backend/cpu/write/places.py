@@ -93,7 +93,7 @@ class Places:
         buffers = (
             self.buffer(weights),
             Buffer(Role.MIRROR, weights, shape),
-            Buffer(Role.LEDGER, weights, (room_for_ledger(rows, lanes),)),
+            Buffer(Role.LEDGER, weights, (room_for_ledger(rows, lanes),), cleared=True),
         )
         return [*map(self.source.name, buffers), *map(self.source.size, shape)]
 

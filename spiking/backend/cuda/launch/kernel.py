@@ -14,6 +14,7 @@ from spiking.backend.cuda import compiler
 from spiking.backend.cuda.write import Array, Generator, Role
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait
 from spiking.backend.run.reference import Carried, Span, Values, evaluate
+from spiking.backend.run.target import run_once
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.schedule.sweep import Sweep
@@ -34,18 +35,18 @@ class TimeLoop:
         }
         self.numbers: dict[Sweep, Tensor] = {}
 
-    def __call__(
+    def bind(
         self, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
-    ) -> tuple[Values, Carried]:
+    ) -> "_Binding":
         """See `run.target.TimeLoop`."""
         if self._replay:
-            values = {**values, **self._replay(values, carried, span)[0]}
-        with torch.no_grad(), without_autocast(span.device):
-            return _Run(self, values, carried, span).finish()
+            values = {**values, **run_once(self._replay, values, carried, span)[0]}
+        with torch.no_grad():
+            return _Binding(self, values, carried, span)
 
 
-class _Run:
-    """The tensors of one call."""
+class _Binding:
+    """See `run.target.Binding`."""
 
     def __init__(
         self,
@@ -54,10 +55,10 @@ class _Run:
         carried: Mapping[str, Tensor],
         span: Span,
     ) -> None:
-        self._kernel, self._values, self._span, part = kernel, values, span, kernel.part
+        self._kernel, self._values, self._span, part = kernel, dict(values), span, kernel.part
         self._state = {c.read: self._start(c, carried.get(c.name)) for c in part.carries}
         self._delays = {carry.read: carry.delay for carry in part.carries}
-        self._outputs = {node: self._empty(node.shape, span.steps) for node in part.outputs}
+        self.outputs = {node: self._empty(node.shape, span.steps) for node in part.outputs}
         self._now: Values = {}
         self._bound: dict[Array, Tensor] = {}
 
@@ -72,16 +73,29 @@ class _Run:
             return state.fill_(carry.initial.options["value"])
         return state.copy_(self._kernel.part.into_ring(carry, start, self._span.steps))
 
-    def finish(self) -> tuple[Values, Carried]:
+    def launch(self) -> None:
         part, plan, steps = self._kernel.part, self._kernel.plan, self._span.steps
         times = range(steps)[:: -1 if part.backwards else 1]
-        if plan.elementwise:
-            self._launch(plan.sweeps[0], times[0], steps)
-        else:
-            for t in times:
-                self._step(t)
-        finals = {c.name: part.out_of_ring(c, self._state[c.read], steps) for c in part.lasting}
-        return self._outputs, finals
+        with torch.no_grad(), without_autocast(self._span.device):
+            if plan.elementwise:
+                self._launch(plan.sweeps[0], times[0], steps)
+            else:
+                for t in times:
+                    self._step(t)
+        for c in part.lasting:
+            self._state[c.read] = part.out_of_ring(c, self._state[c.read], steps)
+
+    def inputs(self) -> Values:
+        packed = self._bound.items()
+        return {
+            x.of: copy for x, copy in packed if x.role is Role.SEQUENCE and isinstance(x.of, Node)
+        }
+
+    def finals(self) -> Carried:
+        return {carry.name: self._state[carry.read] for carry in self._kernel.part.lasting}
+
+    def release(self) -> None:
+        """PyTorch's allocator sees to that."""
 
     def _step(self, t: int) -> None:
         plan = self._kernel.plan
@@ -100,8 +114,8 @@ class _Run:
                 self._now[node] = (
                     self._call(node, t) if terms is None else evaluate(node, [terms], self._span)
                 ).contiguous()
-        for node in plan.sliding.keys() & self._outputs.keys():
-            self._outputs[node][t] = self._value(node, t)
+        for node in plan.sliding.keys() & self.outputs.keys():
+            self.outputs[node][t] = self._value(node, t)
         for carry in {*plan.sliding.values()}:
             self._state[carry.read] = self._now[carry.write]
 
@@ -129,7 +143,7 @@ class _Run:
         if isinstance(source, Carry):
             return self._state[source.read]
         if role is Role.OUTPUT:
-            return self._outputs[source]
+            return self.outputs[source]
         if role is Role.STEP:
             if source not in self._state and source not in self._now:
                 self._now[source] = self._empty(source.shape)
