@@ -143,13 +143,14 @@ class Linked(Kernel):
         return lambda: None
 
 
+def next_task() -> Any:
+    """0 for the first thread that asks, 1 for the second, and so on."""
+    return Integer("i64", code().compute("atomicrmw add i64* %arguments, i64 1 monotonic"))
+
+
 def tasks(count: int) -> Any:
     """The numbers below `count`, of which each goes to whichever thread asks first."""
-
-    def take(_: object = None) -> Integer:
-        return Integer("i64", code().compute("atomicrmw add i64* %arguments, i64 1 monotonic"))
-
-    return Loop(take(), lambda task: task < count, take)
+    return Loop(next_task(), lambda task: task < count, lambda _: next_task())
 
 
 def _flush_subnormals() -> Callable[[], None]:

@@ -13,6 +13,7 @@ from spiking.backend.cpu.launch import workspace
 from spiking.backend.cpu.launch.copies import contiguous
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library.edges import sum_pairs
+from spiking.backend.cpu.library.sizes import stretch_size
 from spiking.backend.tensors import version_of
 
 
@@ -34,17 +35,31 @@ def checked(index: Tensor, size: int) -> Tensor:
     return index.to(torch.int32, memory_format=torch.contiguous_format, copy=True)
 
 
-def sorted_by(keys: Tensor, size: int, others: Tensor, other_size: int) -> Sorted:
-    """The edges in the order of `keys`, which is one of their ends."""
+def sorted_by(
+    keys: Tensor, size: int, others: Tensor, other_size: int, divided_by: str = "", members: int = 1
+) -> Sorted:
+    """The edges in the order of `keys`, which is one of their ends.
+
+    For a team, they are first in the order of the members whose stretch of the "ends" or of the
+    "ids" they lie in. Each member then has `size` of the starts.
+    """
     stamp = (size, other_size, version_of(keys), version_of(others))
     partner, seen, found = _known.get(keys, (None, None, None))
     if seen != stamp or partner() is not others:
+        _known[keys] = (weakref.ref(others), stamp, found := {})
+    if (way := (divided_by, members if divided_by else 1)) not in found:
         rows, ends = checked(keys, size).numpy(), checked(others, other_size).numpy()
+        if divided_by:
+            by_ends = divided_by == "ends"
+            places, count = (ends, other_size) if by_ends else (np.arange(len(ends)), len(ends))
+            rows, size = (
+                rows + places // max(1, stretch_size(count, members)) * size,
+                size * members,
+            )
         ids = _order(rows, size).astype(np.int32)
         starts = np.concatenate([[0], np.bincount(rows, minlength=size).cumsum()]).astype(np.int32)
-        found = Sorted(*map(torch.from_numpy, (starts, ends[ids], ids)))
-        _known[keys] = (weakref.ref(others), stamp, found)
-    return found
+        found[way] = Sorted(*map(torch.from_numpy, (starts, ends[ids], ids)))
+    return found[way]
 
 
 def _order(rows: np.ndarray, size: int) -> np.ndarray:

@@ -29,8 +29,10 @@ class Slot:
         rearranged: The buffer's order is not the value's, so that `value` has work to do.
     """
 
-    def __init__(self, buffer: Buffer, span: Span, channel_axis: int, plan: StepPlan) -> None:
-        self.buffer, self._span = buffer, span
+    def __init__(
+        self, buffer: Buffer, span: Span, channel_axis: int, plan: StepPlan, threads: int
+    ) -> None:
+        self.buffer, self._span, self._threads = buffer, span, threads
         self._part = next((x for x in plan.part.phases if buffer.of in x.carries), plan.part)
         source, shape = buffer.of, concrete(buffer.shape, span.batch)
         if buffer.role in (Role.SEQUENCE, Role.OUTPUT):
@@ -108,11 +110,10 @@ class Slot:
 
     def _edges(self, values: Given, carried: Starts) -> Bound:
         assert isinstance(self.buffer.edges, Edges)
-        keys, size, others, other_size = self.buffer.edges
+        keys, size, others, other_size, divided_by = self.buffer.edges
         if purpose := self.buffer.purpose:
-            x = getattr(
-                edge_lists.sorted_by(values[keys], size, values[others], other_size), purpose
-            )
+            ends = values[keys], size, values[others], other_size
+            x = getattr(edge_lists.sorted_by(*ends, divided_by, self._threads), purpose)
         else:
             x = edge_lists.checked(values[keys], size)
         return x, described(x)

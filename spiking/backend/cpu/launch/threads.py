@@ -42,9 +42,18 @@ if _was_forked():
 _threaded_process = None if _was_forked() else os.getpid()
 
 
+def usable_threads() -> int:
+    return torch.get_num_threads() if os.getpid() == _threaded_process else 1
+
+
 def thread_count(work: int) -> int:
     """The threads for a job of that many elements."""
-    return torch.get_num_threads() if work >= _GRAIN and os.getpid() == _threaded_process else 1
+    return usable_threads() if work >= _GRAIN else 1
+
+
+def team_limit() -> int:
+    """The most threads that are sure to run at once, and so can wait for each other."""
+    return min(usable_threads(), _guaranteed_threads())
 
 
 def described(x: Tensor) -> tuple[int, int, int]:
@@ -89,6 +98,15 @@ def run_kernel(kernel: Kernel, dtype: torch.dtype, threads: int, **arguments: An
 def _pool() -> ThreadPoolExecutor:
     """For builds of PyTorch without GNU OpenMP. It starts threads only as they are needed."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="spiking")
+
+
+@functools.cache
+def _guaranteed_threads() -> int:
+    """OpenMP may be told to give fewer threads than it is asked for."""
+    if not _openmp():
+        return 1
+    library = ctypes.CDLL(torch._C.__file__)
+    return 1 if library.omp_get_dynamic() else library.omp_get_thread_limit()
 
 
 @functools.cache

@@ -14,29 +14,42 @@ from spiking.backend.cpu.library.sizes import pieces
 
 
 @Linked
-def spread(
-    out: Reals, size: int, x: Reals, rows: int, slide: int, t: int, weight: Reals,
-    starts: Int32s, ends: Int32s, ids: Int32s, known: Int32s, finite: int,
-) -> None:  # fmt: skip
-    """One sample's product, in step t. Between steps, x moves on by `slide` elements.
+def find_news(news: Int32s, x: Reals, start: int, first: int, last: int) -> None:
+    """Write the count and then the places of the events from `start + first` to `start + last`."""
+    count = 0
+    for i in range(start + first, start + last, block_lanes()):
+        for row in events_in_block(x, i, start + last):
+            count += 1
+            news[count] = row
+    news[0] = count
 
-    Only those new ones are searched for events, since `known` keeps the count and then the places
-    of the others. If the weights are not `finite`, every element counts as an event.
+
+@Linked
+def spread(
+    out: Reals, first: int, last: int, x: Reals, rows: int, slide: int, t: int, weight: Reals,
+    starts: Int32s, ends: Int32s, ids: Int32s,
+    known: Int32s, news: Int32s, lists: int, pitch: int, finite: int,
+) -> None:  # fmt: skip
+    """One sample's product in step t, by edges that all end from `first` to `last`.
+
+    Between steps, x moves on by `slide` elements. The events among these new ones are in some
+    `lists` of `news`, and `known` keeps the count and the places of the others. If the weights are
+    not `finite`, every element counts as an event.
     """
-    fill(out, size, zeros())
-    places, count, kept = known[1:], rows, 0
-    if finite:
-        count = known[0] if t else 0
-        for i in range(rows - slide if t else 0, rows, block_lanes()):
-            for row in events_in_block(x, i, rows):
-                places[count] = row
-                count += 1
-    for e in range(count):
+    fill(out[first:], last - first, zeros())
+    if not t:
+        find_news(known, x, 0, 0, rows - slide)
+    places, count, kept = known[1:], known[0], 0
+    for some in range(lists):
+        for e in range(news[some * pitch]):
+            places[count] = news[some * pitch + e + 1]
+            count += 1
+    for e in range(count if finite else rows):
         row = places[e] if finite else e
         value = x[row]
         for k in range(starts[row], starts[row + 1]):
             out[ends[k]] += weight[ids[k]] * value
-        if row >= slide:
+        if finite and row >= slide:
             places[kept] = row - slide
             kept += 1
     known[0] = kept

@@ -22,3 +22,9 @@ def pieces(size: int, each: int) -> int:
 def even_share(count: int, most: int) -> int:
     """The size of the fewest equal pieces, of at most `most`, that cover `count`."""
     return pieces(count, pieces(count, most))
+
+
+def stretch_size(size: int, members: int) -> int:
+    """That of each part, if a team shares a row. No two parts have a cache line in common."""
+    lanes = VECTOR_BYTES // 4
+    return pieces(size, members * lanes) * lanes

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from spiking.backend.cpu.write.places import Places
-from spiking.backend.cpu.write.source import Buffer, Edges, Role, call
+from spiking.backend.cpu.write.source import Buffer, Copies, Edges, Role, after, call, less
 from spiking.backend.cpu.write.tables import Window
 from spiking.backend.graph.nodes import Node, Operation, Trait
 from spiking.backend.graph.operations import OPERATIONS
@@ -16,6 +16,8 @@ from spiking.backend.shapes import BATCH, sample_shape, sample_size
 
 Writer = Callable[[Places, Node], None]
 ROUTINES: dict[Operation, Writer] = {}
+#: Those in which each member of a team makes its own stretch. Any other is left to one member.
+DIVIDED = {OPERATIONS[name] for name in ("mat_mult", "mat_mult_weight", "spread", "push")}
 
 
 def _writes(*operations: str) -> Callable[[Writer], Writer]:
@@ -34,11 +36,13 @@ def _for_each_sample(at: Places, function: str, *arguments: object) -> None:
 @_writes("mat_mult", "mat_mult_weight")
 def _product(at: Places, node: Node) -> None:
     x, weight = node.inputs
-    operands = at.value(node, "b0"), at.size(node), at.value(x, "b0")
-    sizes, transposes = (at.size(x), at.size(node)), node.op.has(Trait.TRANSPOSES)
+    first, last = at.source.stretch(sample_size(node.shape))
+    operands = after(at.value(node, "b0"), first), at.size(node), at.value(x, "b0")
+    sizes, transposes = (at.size(x), less(last, first)), node.op.has(Trait.TRANSPOSES)
     mirrored = at.plan.stored_as(weight) in at.mirrored
     if transposes and not mirrored and (weight.varying or narrows(node)):
-        at.source.line(call("dot_products", *operands, at.value(weight), "b1 - b0", *sizes))
+        rows = after(at.value(weight), first if first == "0" else f"{first} * {at.size(x)}")
+        at.source.line(call("dot_products", *operands, rows, "b1 - b0", *sizes))
         return
     # Threads share these lists, so each task takes the stretch that belongs to its first sample.
     events = [f"{each}[b0 * {at.size(x)}:]" for each in at.event_list(node, "events", x.shape)]
@@ -49,24 +53,45 @@ def _product(at: Places, node: Node) -> None:
     table = at.buffer(weight)._replace(
         transposed=transposes and min(sample_shape(weight.shape)) > 1
     )
-    view, finite = at.source.view(table, flat(weight.shape)), at.finite(table, " * ".join(sizes))
+    view = after(at.source.view(table, flat(weight.shape)), first)
+    finite = at.finite(table, f"{at.size(x)} * {at.size(node)}")
     at.source.line(call("product", *operands, view, "b1 - b0", *sizes, *events, finite))
+
+
+def newest(at: Places, x: Node) -> int:
+    """The elements of a value that are new in each step: of a window only the last, or else all."""
+    origin = at.plan.source(x)
+    return origin.options["width"] if origin in at.plan.sliding else sample_size(x.shape)
+
+
+def write_news(at: Places, x: Node) -> None:
+    """List the new events of a value, once for all the lists of synapses that start there."""
+    news, start = _news(at, x), less(at.size(x), at.source.size(newest(at, x)))
+    own = after(news[0], f"member * {news[2]}" if at.source.team else "0")
+    _for_each_sample(
+        at, "find_news", own, at.value(x, "b"), start, *at.source.stretch(newest(at, x))
+    )
+
+
+def _news(at: Places, x: Node) -> tuple[str, str, str]:
+    """The lists of sample b, how many there are, and their pitch."""
+    room = newest(at, x) + 1
+    name = at.work(at.plan.stored_as(x), "news", (BATCH, room), Role.INDEX, copies=Copies.PUBLIC)
+    lists = "members" if at.source.team else "1"
+    return f"{name}[b * {at.source.size(room)}:]", lists, f"{name}.stride"
 
 
 @_writes("spread")
 def _spread(at: Places, node: Node) -> None:
     x, weight, sources, targets = node.inputs
-    origin, room = at.plan.source(x), sample_size(x.shape) + 1
-    if origin in at.plan.sliding:
-        slide, step = at.source.size(origin.options["width"]), "done + t"
-    else:
-        slide, step = at.size(x), "0"
+    room, step = sample_size(x.shape) + 1, "done + t" if newest(at, x) < sample_size(x.shape) else 0
     _for_each_sample(
         at, "spread",
-        at.value(node, "b"), at.size(node), at.value(x, "b"), at.size(x), slide, step,
-        at.value(weight), *at.edges(sources, x, targets, node),
+        at.value(node, "b"), *at.source.stretch(sample_size(node.shape)),
+        at.value(x, "b"), at.size(x), at.source.size(newest(at, x)), step,
+        at.value(weight), *at.edges(sources, x, targets, node, "ends"),
         f"{at.work(node, 'events', (BATCH, room), Role.INDEX)}[b * {at.source.size(room)}:]",
-        at.finite(at.buffer(weight), at.size(weight)),
+        *_news(at, x), at.finite(at.buffer(weight), at.size(weight)),
     )  # fmt: skip
 
 
@@ -107,8 +132,9 @@ def _on_history(at: Places, node: Node, function: str) -> None:
 def _push(at: Places, node: Node) -> None:
     """The window slides along its array, so only the newest values have to be stored."""
     new, width = node.inputs[1], at.size(node.inputs[1])
-    end = f"{at.value(node, 'b')}[{at.size(node)} - {width}:]"
-    _for_each_sample(at, "excerpt", end, width, at.value(new, "b"), width, 0)
+    first, last = at.source.stretch(sample_size(new.shape))
+    end = after(f"{at.value(node, 'b')}[{at.size(node)} - {width}:]", first)
+    _for_each_sample(at, "excerpt", end, less(last, first), at.value(new, "b"), width, first)
 
 
 @_writes("excerpt")

@@ -3,31 +3,47 @@
 In the source, t counts steps, b samples, j rows and i lanes, and n elements remain in the row.
 """
 
-from spiking.backend.cpu.write.calls import ROUTINES
-from spiking.backend.cpu.write.lists import write_list_loop
-from spiking.backend.cpu.write.matrices import MatrixLoop
 from spiking.backend.cpu.write.places import Places
-from spiking.backend.cpu.write.source import Source, call
-from spiking.backend.cpu.write.vectors import VectorLoop
-from spiking.backend.schedule.loops import Loop
+from spiking.backend.cpu.write.source import Buffer, Role, Source, call
+from spiking.backend.cpu.write.stages import stages_of
+from spiking.backend.graph.nodes import Form
+from spiking.backend.schedule.barriers import barriers
 from spiking.backend.schedule.plan import StepPlan
-from spiking.backend.schedule.sparsity import Visits
+from spiking.backend.shapes import sample_size
+
+_ARRIVALS = Buffer(Role.COUNTER, None, (1,), cleared=True)
 
 
-def write(plan: StepPlan, vector_lanes: int) -> tuple[Source, str]:
+def write(plan: StepPlan, vector_lanes: int, *, team: bool = False) -> tuple[Source, str]:
     """The arguments and the text of the kernel that follows a plan."""
-    source, replay = Source(vector_lanes), plan.part.replay
+    source, replay = Source(vector_lanes, team=team), plan.part.replay
     for phase in plan.phases:
         at = Places(phase, source, replay.outputs if replay else ())
         _start_transients(at)
+        stages = list(stages_of(at))
+        waits = barriers([stage.accesses for stage in stages]) if team else ()
         with source.over_time(backwards=phase.part.backwards):
-            for loop in phase.loops:
-                source.line(f"# {', '.join(dict.fromkeys(node.op.name for node in loop.nodes))}")
-                _write_loop(at, loop)
+            for k, stage in enumerate(stages):
+                if k in waits:
+                    source.line(call("barrier", source.name(_ARRIVALS), "members"))
+                source.line(f"# {stage.title}")
+                stage.write()
         for weights in at.mirrored:
             source.preamble.append(f"if not done: {call('open_mirror', *at.mirror(weights))}")
             source.ending.append(call("close_mirror", *at.mirror(weights), "not done"))
     return source, source.text(lanes=plan.shared_lanes)
+
+
+def suits_team(plan: StepPlan) -> bool:
+    """Whether its kernel can be written for one. The total of a whole matrix cannot."""
+    part = plan.part
+    with_totals = (
+        loop
+        for loop in plan.loops
+        if any(x.op.form is Form.REDUCTION and sample_size(x.shape) == 1 for x in loop.nodes)
+    )
+    crossing = any(len(x.sweeps) > 1 or x.sweeps[0].space.rows > 1 for x in with_totals)
+    return not (plan.elementwise or part.replay or part.transient or crossing)
 
 
 def _start_transients(at: Places) -> None:
@@ -39,16 +55,3 @@ def _start_transients(at: Places) -> None:
             state, size = f"{state}[i0:]", "i1 - i0"
         with at.source.block("for b in range(b0, b1)"):
             at.source.line(call("fill", state, size, at.source.number(carry.initial)))
-
-
-def _write_loop(at: Places, loop: Loop) -> None:
-    sweep = loop.sweeps[0]
-    if sweep.is_routine:
-        [node] = sweep.nodes
-        ROUTINES[node.op](at, node)
-    elif loop.follows_list:
-        write_list_loop(at, loop)
-    elif sweep.space.rows > 1 or len(loop.sweeps) > 1 or loop.visits is not Visits.ALL:
-        MatrixLoop(at, loop).write()
-    else:
-        VectorLoop(at, sweep).for_all_samples()

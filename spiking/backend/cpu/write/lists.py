@@ -30,11 +30,12 @@ def write_list_loop(at: Places, loop: Loop) -> None:
     count = pieces(sweep.space.lanes, source.vector_lanes)
     marks = at.marks(products[0], "vectors", count, per_sample=loop.per_sample)
     vectors = _MarkedVectors(at, sweep, marks)
+    own = [f"pieces({end}, width)" for end in source.stretch(sweep.space.lanes)]
     everywhere = [FIRST_STEP] * (loop.visits is Visits.ACTIVE_AFTER_FIRST)
     everywhere += (f"{at.value(gate, 'b')}[0]" for gate in loop.gates)
     with source.block("for b in range(b0, b1)"):
         for condition in everywhere:
-            source.line(f"if {condition}: {call('mark_all', marks, 0, source.size(count), 1)}")
+            source.line(f"if {condition}: {call('mark_all', marks, *own, 1)}")
         for node in products:
             _add_pairs(at, node, marks)
         if loop.per_sample:
@@ -48,7 +49,7 @@ def _add_pairs(at: Places, node: Node, marks: str | None) -> None:
     post, pre, sources, targets = node.inputs
     counts, calls = [], []
     for keys, x, others, other in ((sources, pre, targets, post), (targets, post, sources, pre)):
-        own, edges = (at.value(x, "b"), at.size(x)), at.edges(keys, x, others, other)
+        own, edges = (at.value(x, "b"), at.size(x)), at.edges(keys, x, others, other, "ids")
         counts.append(call("count_edges", *own, edges[0]))
         operands = at.pair_totals(node), *own, at.value(other, "b"), *edges
         calls.append(call("add_pairs", *operands, marks))

@@ -7,7 +7,7 @@ visits only those.
 from contextlib import nullcontext
 
 from spiking.backend.cpu.write.places import Places
-from spiking.backend.cpu.write.source import FIRST_STEP, Buffer, Role, call
+from spiking.backend.cpu.write.source import FIRST_STEP, Buffer, Role, call, less
 from spiking.backend.cpu.write.vectors import VectorLoop
 from spiking.backend.graph.nodes import Form, Node, is_outer
 from spiking.backend.schedule.layout import Space
@@ -26,6 +26,9 @@ class MatrixLoop:
         self._at, self._source, self._loop = at, at.source, loop
         self._space = loop.sweeps[0].space
         self._rows = at.source.size(self._space.rows)
+        self._own = at.source.stretch(self._space.rows) if self._space.rows > 1 else ("0", "1")
+        #: Row j among the thread's own, which is how a mirror knows it.
+        self._j = less("j", self._own[0])
         self._written = [carry for sweep in loop.sweeps for carry in sweep.carries]
         self._used = self._operands(loop) | {carry.read for carry in self._written}
         others = (each for each in at.plan.loops if each is not loop)
@@ -44,7 +47,7 @@ class MatrixLoop:
         source, loop = self._source, self._loop
         with source.block("for b in range(b0, b1)") if loop.per_sample else nullcontext():
             if loop.visits is Visits.ALL:
-                with source.block(f"for j in range({self._rows})"):
+                with source.block(f"for j in {call('range', *self._own)}"):
                     self._row()
                 return
             rows, columns = self._mark()
@@ -75,14 +78,14 @@ class MatrixLoop:
         )
         b, samples = ("b", "1") if loop.per_sample else ("b0", "b1 - b0")
         if loop.visits is not Visits.ACTIVE:
-            source.line(f"if {FIRST_STEP}: {call('mark_all', rows, 0, self._rows, 1)}")
+            source.line(f"if {FIRST_STEP}: {call('mark_all', rows, *self._own, 1)}")
         for gate in loop.gates:
             given = at.value(gate, b), samples if per_sample(gate.shape) else 1, at.size(gate)
-            source.line(call("mark_events", rows, *given, 0, self._rows, turns))
+            source.line(call("mark_events", rows, *given, *self._own, turns))
         for node in filter(is_outer, loop.nodes):
-            post, pre = _factors(node)
+            post, pre = factors(node)
             given = at.value(post, b), at.value(pre, b), samples
-            sizes = at.size(post), at.size(pre), 0, self._rows
+            sizes = at.size(post), at.size(pre), *self._own
             cost = self._column_cost()
             source.line(call("mark_outer", rows, columns, *given, *sizes, cost, turns))
         return rows, columns
@@ -91,7 +94,7 @@ class MatrixLoop:
         """Returns the variables that say whether a carry has changed."""
         at, source, loop = self._at, self._source, self._loop
         for weights in self._mirrored:
-            source.line(call("open_row", *at.mirror(weights), "j"))
+            source.line(call("open_row", *at.mirror(weights), self._j))
         watched = {
             carry: source.register()
             for carry in self._written
@@ -105,7 +108,7 @@ class MatrixLoop:
             vectors.for_one_sample() if loop.per_sample else vectors.for_all_samples()
         for carry, name in watched.items():
             if carry.read in self._mirrored:
-                source.line(f"if {name}: {call('changed_row', *at.mirror(carry.read), 'j')}")
+                source.line(f"if {name}: {call('changed_row', *at.mirror(carry.read), self._j)}")
         return list(watched.values())
 
     def _columns(self, rows: str, columns: str) -> None:
@@ -123,7 +126,7 @@ class MatrixLoop:
         source.line(f"age({columns})")
 
 
-def _factors(outer: Node) -> tuple[Node, Node]:
+def factors(outer: Node) -> tuple[Node, Node]:
     """The values of the post and of the pre neurons."""
     a, b = outer.inputs
     return (a, b) if outer.op.form is Form.OUTER or a.shape[-1] == 1 else (b, a)
@@ -147,7 +150,7 @@ class _Column(VectorLoop):
         if buffer.role is not Role.STATE or weights not in self.at.mirrored:
             return ""
         _, mirror, _, rows, _ = self.at.mirror(weights)
-        return f"{mirror}, i * {rows} + j"
+        return f"{mirror}, i * {rows} + {less('j', self.ends()[0])}"
 
     def load(self, buffer: Buffer, space: Space) -> str:
         if space.lanes == 1 or self._in_mirror(buffer):

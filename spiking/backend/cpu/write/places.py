@@ -4,8 +4,8 @@ from collections.abc import Container
 
 from spiking.backend.cpu.library.marks import room_for_marks
 from spiking.backend.cpu.library.mirror import room_for_ledger
-from spiking.backend.cpu.write.source import Buffer, Edges, Role, Source, call
-from spiking.backend.graph.nodes import Carry, Form, Node
+from spiking.backend.cpu.write.source import Buffer, Copies, Edges, Role, Source, after, call, less
+from spiking.backend.graph.nodes import Carry, Form, Node, Trait
 from spiking.backend.schedule.layout import flat
 from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.shapes import BATCH, Shape, per_sample, sample_shape, sample_size
@@ -40,9 +40,19 @@ class Places:
         if node in self._sequences:
             role = Role.REPLAYED if node in self._replayed else Role.SEQUENCE
             return Buffer(role, node, node.shape)
+        if self.has_partial_sums(node):  # Every member joins these for itself.
+            return Buffer(Role.SCRATCH, node, node.shape, copies=Copies.PRIVATE)
         if node.varying:
             return Buffer(Role.SCRATCH, node, node.shape)
         return Buffer(Role.STATIC, node, shape or node.shape)
+
+    def has_partial_sums(self, node: Node) -> bool:
+        """Whether it is a reduction along an axis that a team has divided."""
+        is_sum = node.op.form is Form.REDUCTION and not node.op.has(Trait.OVER_BATCH)
+        return self.source.team and is_sum and node.varying and sample_size(node.shape) == 1
+
+    def partial_sums(self, node: Node) -> str:
+        return self.work(node, "partial", node.shape, copies=Copies.PUBLIC)
 
     def _role(self, carry: Carry) -> Role:
         if carry.name in self.plan.part.transient:
@@ -71,9 +81,12 @@ class Places:
         role: Role = Role.SCRATCH,
         *,
         cleared: bool = False,
+        copies: Copies = Copies.PRIVATE,
     ) -> str:
         """An array for the use of a node's code alone."""
-        return self.source.name(Buffer(role, node, shape, purpose=purpose, cleared=cleared))
+        return self.source.name(
+            Buffer(role, node, shape, purpose=purpose, cleared=cleared, copies=copies)
+        )
 
     def marks(self, node: Node, purpose: str, size: int, *, per_sample: bool = False) -> str:
         """A set of numbers below `size`; perhaps that of sample b."""
@@ -84,18 +97,21 @@ class Places:
 
     def pair_totals(self, node: Node) -> str:
         """Where the outer product on a list of synapses is summed. Its reader clears it again."""
-        name = self.work(node, "total", node.shape, cleared=True)
+        name = self.work(node, "total", node.shape, cleared=True, copies=Copies.ONE)
         return f"{name}[b * {self.size(node)}:]" if per_sample(node.shape) else name
 
     def mirror(self, weights: Node) -> list[str]:
-        """The arguments with which the routines of `library.mirror` begin."""
+        """The arguments with which the routines of `library.mirror` begin.
+
+        To them, the rows that a member of a team has are a matrix by themselves.
+        """
         rows, lanes = shape = sample_shape(weights.shape)
-        buffers = (
-            self.buffer(weights),
-            Buffer(Role.MIRROR, weights, shape),
-            Buffer(Role.LEDGER, weights, (room_for_ledger(rows, lanes),), cleared=True),
-        )
-        return [*map(self.source.name, buffers), *map(self.source.size, shape)]
+        (first, last), room = self.source.stretch(rows), (room_for_ledger(rows, lanes),)
+        start = first if first == "0" else f"{first} * {self.source.size(lanes)}"
+        both = self.buffer(weights), Buffer(Role.MIRROR, weights, shape)
+        ledger = Buffer(Role.LEDGER, weights, room, cleared=True, copies=Copies.PRIVATE)
+        arrays = (after(self.source.name(each), start) for each in both)
+        return [*arrays, self.source.name(ledger), less(last, first), self.source.size(lanes)]
 
     def event_list(self, node: Node, purpose: str, shape: Shape) -> tuple[str, str]:
         """Room for the places and the values of a list of events."""
@@ -104,11 +120,15 @@ class Places:
     def table(self, node: Node) -> str:
         return self.source.name(Buffer(Role.TABLE, node, ()))
 
-    def edges(self, keys: Node, at_keys: Node, others: Node, at_others: Node) -> list[str]:
+    def edges(
+        self, keys: Node, at_keys: Node, others: Node, at_others: Node, divided_by: str
+    ) -> list[str]:
         """The arrays of a list of synapses between two values, sorted by the end `keys`."""
-        edges = Edges(keys, sample_size(at_keys.shape), others, sample_size(at_others.shape))
+        sizes, team = [sample_size(x.shape) for x in (at_keys, at_others)], self.source.team
+        edges = Edges(keys, sizes[0], others, sizes[1], divided_by * team)
         buffers = (Buffer(Role.EDGES, None, (), purpose=x, edges=edges) for x in EDGE_ARRAYS)
-        return [self.source.name(buffer) for buffer in buffers]
+        starts, *rest = map(self.source.name, buffers)
+        return [after(starts, f"member * {self.size(at_keys)}" if team else "0"), *rest]
 
     def finite(self, weights: Buffer, size: str) -> str:
         """The variable that says whether weights were finite when the first launch began."""

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
 from spiking.backend.cpu.write.places import Places
-from spiking.backend.cpu.write.source import Buffer, Role, call
+from spiking.backend.cpu.write.source import Buffer, Copies, Role, after, call, less
 from spiking.backend.describe.symbol import number
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait
 from spiking.backend.graph.operations import NUMBER
@@ -42,8 +42,10 @@ class VectorLoop:
         samples = self.source.block("for b in range(b0, b1)")
         for node in (each for each in self._sums if each.op.has(Trait.OVER_BATCH)):
             buffer, space = self._location(node, self._result_space(node))
-            row, lanes = self.source.view(buffer, space, j="j"), self.source.size(space.lanes)
-            self.source.line(call("fill", row, lanes, self.identity(node)))
+            row, (first, last) = self.source.view(buffer, space, j="j"), self.ends()
+            self.source.line(
+                call("fill", after(row, first), less(last, first), self.identity(node))
+            )
         with samples if self.space.per_sample else nullcontext():
             self.for_one_sample()
 
@@ -72,13 +74,18 @@ class VectorLoop:
     def vectors(self) -> Iterator[None]:
         """The loop itself."""
         elementwise, end = self.at.plan.elementwise, self.extent(self.space)
-        first, last = ("i0", "i1") if elementwise else ("0", self.source.size(end))
+        first, last = ("i0", "i1") if elementwise else self.ends()
         with self.source.block(f"for {self.index} in range({first}, {last}, width)"):
             # Whole vectors need no masks. An elementwise loop waits for memory anyway, and keeps
             # them, so that one kernel serves every size.
             whole = end % self.source.vector_lanes == 0 and not elementwise
             self.source.line("n = width" if whole else f"n = {last} - {self.index}")
             yield
+
+    def ends(self) -> tuple[str, str]:
+        """Those of the loop. A team divides a matrix by rows, and anything else by lanes."""
+        size, is_row = self.extent(self.space), self.space.rows > 1 and self.index == "i"
+        return ("0", self.source.size(size)) if is_row else self.source.stretch(size)
 
     def extent(self, space: Space) -> int:
         """The elements that a value has along the loop."""
@@ -137,6 +144,9 @@ class VectorLoop:
         for shift in (2**k for k in range(self.source.vector_lanes.bit_length() - 1)):
             self.source.line(f"{total} = {join(total, f'rotate({total}, {shift})')}")
         place = self.place(self.at.buffer(node), result)
+        if self.at.has_partial_sums(node):
+            partial = self.at.partial_sums(node)
+            place = f"{partial}, member * {partial}.stride" + " + b" * result.per_sample
         if result.rows < self.space.rows:
             self.source.line(f"if j: {total} = {join(f'splat({place})', total)}")
         self.source.line(f"store({place}, {total}, 1)")
@@ -153,7 +163,7 @@ class VectorLoop:
         if buffer.of not in self._one_row:
             return buffer, seen
         row: Shape = (*buffer.shape[:-2], 1, seen.lanes)
-        return buffer._replace(shape=row), seen._replace(rows=1)
+        return buffer._replace(shape=row, copies=Copies.PRIVATE), seen._replace(rows=1)
 
     def _operand(self, x: Node, reader: Node) -> str:
         """The register that holds an operand, which is loaded if need be."""
