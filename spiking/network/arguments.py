@@ -26,6 +26,10 @@ Axes = tuple[str, ...]
 TIME_FIRST, BATCH_FIRST, FRAME = ("time", "batch"), ("batch", "time"), ("batch",)
 
 
+def axes_of(batch_first: bool) -> Axes:
+    return BATCH_FIRST if batch_first else TIME_FIRST
+
+
 def gather_inputs(
     x: Any, inputs: Mapping[str, Input], device: torch.device, axes: Axes
 ) -> dict[str, Tensor]:

@@ -1,7 +1,9 @@
 """What a network keeps between runs, until its structure changes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import itemgetter, methodcaller
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +27,8 @@ from spiking.network.neuron_group import NeuronGroup
 from spiking.network.stability import Stability
 from spiking.network.wiring import describe
 
+_REVISION, _MODE = methodcaller("get", "_revision"), itemgetter("training")
+
 
 def ends_of(network: Assembly) -> tuple[dict[str, Input], dict[str, Output]]:
     """Its inputs and its readouts, by their paths."""
@@ -42,6 +46,7 @@ class Compiled:
         sources: The inputs and other sources, by the names of their spikes.
         wanted: What `wanted_variable` gives for each readout.
         hooked_outputs: The paths of the readouts that have hooks.
+        calls: What `call_for` has worked out for the arguments that it has seen.
     """
 
     def __init__(self, network: Assembly, dt: float, like: Tensor) -> None:
@@ -73,14 +78,16 @@ class Compiled:
         self.hooked_outputs = {path for path, m in self.outputs.items() if has_user_hooks(m)}
         self._with_tensors = [m for m in groups if vars(m.model).keys() & m.tensor_names()]
         self._holders = [module._parameters for module in everything if module._parameters]
-        self._containers = [m for m in modules if not isinstance(m, Component)]
+        self._own = [vars(part) for part in self.parts]
+        self._children = [m._modules for m in modules if not isinstance(m, Component)]
         self._hooks = [table for module in everything[1:] for table in hook_tables(module)]
         # Whether a module behind a constant input has to be called for every step depends on these.
         wrapped = (x.options["module"] for x in ordered(graph.values.values()) if x.op is MODULE)
         inner = (each for x in wrapped for each in x.modules())
-        self._with_modes = [*self.parts, *inner]
+        self._with_modes = [*self._own, *map(vars, inner)]
         self._graphs = {self.modes(): graph} if all(part.training for part in self.parts) else {}
         self._programs: dict[object, Program] = {}
+        self.calls: dict[Hashable, Any] = {}
         self._watched = [part for part in self.parts if part.graph_signature()]
         self._signature = self._current_signature()
 
@@ -97,16 +104,16 @@ class Compiled:
             yield
 
     def _current_signature(self) -> list[object]:
-        return [
-            [part._revision for part in self.parts],
-            [part.graph_signature() for part in self._watched],
-            [[*container._modules.items()] for container in self._containers],
-            [*map(len, self._hooks)],
-            fake_mode(),
-        ]
+        """This and `modes` are part of every call, so they loop in C where they can."""
+        signature: list[object] = [*map(_REVISION, self._own), *map(len, self._hooks), fake_mode()]
+        for part in self._watched:
+            signature.append(part.graph_signature())
+        for children in self._children:
+            signature += children.items()
+        return signature
 
     def modes(self) -> tuple[bool, ...]:
-        return tuple([module.training for module in self._with_modes])
+        return tuple(map(_MODE, self._with_modes))
 
     def is_current(self) -> bool:
         return self._signature == self._current_signature()
@@ -122,8 +129,8 @@ class Compiled:
     def lasting(self, carried: dict[str, Tensor]) -> dict[str, Tensor]:
         """What a `State` keeps of the carries that a run has left."""
         state = {name: carried[name] for name in self.state if name in carried}
-        for name in sorted(carried.keys() - state.keys() - self._per_run):
-            if name.removesuffix(LOW) not in self._per_run:
+        for name in carried if len(carried) > len(state) else ():
+            if name not in state and name.removesuffix(LOW) not in self._per_run:
                 state[name] = carried[name]
         return state
 

@@ -1,7 +1,6 @@
 """`Network`: the top assembly, which compiles and runs."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial, reduce
 from typing import Any, ClassVar
 
@@ -9,28 +8,21 @@ import torch
 from torch import Tensor
 
 from spiking.backend.describe.compensation import horizon_of
-from spiking.backend.internals import is_traced, may_autocast
+from spiking.backend.internals import is_traced
 from spiking.backend.run.explain import explain, manners
 from spiking.backend.run.program import ENGINES, Program
-from spiking.backend.run.reference import Span
-from spiking.backend.shapes import per_sample
-from spiking.backend.tensors import without_cached_casts
-from spiking.backend.time import to_steps
-from spiking.network import arguments, derived
+from spiking.network import arguments, as_operator
 from spiking.network.assembly import Assembly
+from spiking.network.call import Options, call_for
 from spiking.network.checks import require_choice, require_duration
-from spiking.network.compiled import Compiled, ends_of
+from spiking.network.compiled import Compiled
 from spiking.network.connection import Connection
-from spiking.network.hooks import after_hooks, after_pre_hooks
 from spiking.network.manners import idle_manners
 from spiking.network.numbered import Numbered, wants_operator
 from spiking.network.scope import current_scope
 from spiking.network.state import Result, State, names_in, require_state
 
 _AT_REST = State({})
-_NOTHING = nullcontext()
-#: Up to this many steps, storing the state is a noticeable share of a run's traffic.
-_SHORT = 64
 
 
 class Network(Assembly, Numbered):
@@ -68,8 +60,8 @@ class Network(Assembly, Numbered):
         recompute: bool = False,
     ) -> Any:
         """The `output` of `run`."""
-        if state is None and wants_operator(self) and (ends := self._ends_for_operator()):
-            return self._as_operator(ends, x, steps, duration, batch_size, lengths, recompute)
+        if state is None and wants_operator(self) and (ends := as_operator.paths_of_ends(self)):
+            return as_operator.call(self, ends, x, steps, duration, batch_size, lengths, recompute)
         if self.closes_short_runs and state is None and not recompute:
             return self._run(x, steps, duration, None, (), batch_size, lengths, closed=True).output
         return self.run(
@@ -134,115 +126,10 @@ class Network(Assembly, Numbered):
                 batch_size=batch_size, lengths=lengths, recompute=recompute,
             )  # fmt: skip
         state = _AT_REST if state is None else state
-        compiled = self.compiled_form(x)
-        outer, device = self.kind_of_run(compiled.parameters(), x)
-        tensors = arguments.gather_inputs(x, compiled.inputs, device, self._axes())
-        span = Span(
-            arguments.count_steps(tensors, compiled.inputs, steps, duration, self.dt),
-            arguments.count_samples(
-                arguments.batch_sizes(tensors, compiled.inputs), state, compiled.state, batch_size
-            ),
-            arguments.working_dtype(outer),
-            device,
-        )
-        # Padding and hooks need a readout's whole input, where otherwise its kernel reduces that.
-        traced = compiled.hooked_outputs if lengths is None else compiled.outputs.keys()
-        traces = [compiled.outputs[x].traced_variable() for x in sorted(traced)] if traced else ()
-        horizon = horizon_of(state.step + span.steps)
-        program = compiled.program(
-            [*names, *traces],
-            self.engine,
-            span.dtype,
-            device,
-            horizon=horizon,
-            closed=closed and span.steps <= _SHORT,
-        )
-        program.footprint.check(span)
-        live = arguments.live_steps(lengths, span) if traced or lengths is not None else None
-        start = arguments.starting_values(state, compiled.state, program.graph.carries, span)
-        feeds = arguments.feeds_of(compiled.sources, tensors, span, self.dt, state.step)
-        with _setting(compiled, span, outer):
-            compiled.check_values()
-            recorded, carried = program.run(feeds, start, state.step, span, recompute=recompute)
-            if compiled.stability.changing and device.type == "cpu":
-                compiled.stability.after_run(carried)
+        options = Options(steps, duration, names, batch_size, lengths is not None, closed)
+        return call_for(self, x, state, options).run(x, state, lengths, recompute)
 
-        def shown(value: Tensor, name: str | None) -> Tensor:
-            """In the caller's dtype, and for a sequence of that name, order of axes."""
-            swapped = name and self.batch_first and per_sample(program.graph.values[name].shape)
-            value = value.transpose(0, 1) if swapped else value
-            return value if outer is span.dtype else value.to(outer)
-
-        outputs = {}
-        for path, output in compiled.outputs.items():
-            name, every_step = compiled.wanted[path]
-            if live is not None and path in traced:
-                trace = after_pre_hooks(output, recorded[output.traced_variable()].contiguous())
-                value = after_hooks(output, trace, output.result_from_trace(trace, live, self.dt))
-            else:
-                value = recorded[name] if every_step else carried[name]
-                value = output.result_from_variable(value, span.steps, self.dt)
-            outputs[path] = shown(value, name if every_step else None)
-        return Result(
-            {name: shown(recorded[name].contiguous(), name) for name in names},
-            output=outputs if len(outputs) > 1 else next(iter(outputs.values()), None),
-            state=State(compiled.lasting(carried), step=state.step + span.steps),
-        )
-
-    # The next four methods make the network an operator of PyTorch's: see `custom_op`.
-
-    def _ends_for_operator(self) -> Any:
-        from spiking.network import custom_op
-
-        return custom_op.ends_of(self._number)
-
-    def _as_operator(
-        self,
-        ends: Any,
-        x: Any,
-        steps: int | None,
-        duration: float | None,
-        batch_size: int | None,
-        lengths: Any,
-        recompute: bool,
-    ) -> Any:
-        from spiking.network import custom_op
-
-        inputs, outputs = ends
-        given = [x[path] for path in inputs] if isinstance(x, Mapping) else [x] * (x is not None)
-        given = [torch.as_tensor(each) for each in (*given, *[lengths] * (lengths is not None))]
-        if steps is None and duration is not None:
-            steps = to_steps(duration, self.dt)
-        options = [steps or 0, batch_size or 0, int(recompute), int(lengths is not None)]
-        results = custom_op.call(self, given, options)
-        return dict(zip(outputs, results, strict=True)) if len(outputs) > 1 else results[0]
-
-    def flat_forward(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
-        """`forward`, from and to plain lists."""
-        steps, batch_size, recompute, has_lengths = options
-        lengths = given.pop() if has_lengths else None
-        x = dict(zip(self.compiled_form().inputs, given, strict=False)) or None
-        result = self._run(
-            x, steps or None, None, None, (), batch_size or None, lengths, bool(recompute)
-        )
-        outputs = result.output.values() if isinstance(result.output, dict) else [result.output]
-        return [each.contiguous() for each in outputs]
-
-    def flat_examples(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
-        """Empty tensors like the results of that. Nothing is compiled or run."""
-        inputs, outputs = ends_of(self)
-        x = dict(zip(inputs, given, strict=False)) or None
-        dtype, device = self.kind_of_run(list(self.parameters()), x)
-        tensors = arguments.gather_inputs(x, inputs, device, self._axes())
-        timed = (x.shape[0] for path, x in tensors.items() if not inputs[path].encoder)
-        sized = (x.shape[0 if inputs[path].encoder else 1] for path, x in tensors.items())
-        steps, batch = next(timed, options[0]), next(sized, options[1] or 1)
-        both = (batch, steps) if self.batch_first else (steps, batch)
-        shapes = (
-            (*(both if x.wanted_variable()[1] else [batch]), *x.result_shape())
-            for x in outputs.values()
-        )
-        return [torch.empty(shape, dtype=dtype, device=device) for shape in shapes]
+    flat_forward, flat_examples = as_operator.flat_forward, as_operator.flat_examples
 
     def explain(self, *, record: str | Iterable[str] = (), operations: bool = True) -> str:
         """As text: the graph, how each part will run, and why any part is not fused.
@@ -318,9 +205,6 @@ class Network(Assembly, Numbered):
                 vars(self)["_compiled"] = compiled
         return compiled
 
-    def _axes(self) -> arguments.Axes:
-        return arguments.BATCH_FIRST if self.batch_first else arguments.TIME_FIRST
-
     def kind_of_run(self, parameters: Sequence[Tensor], x: Any) -> tuple[torch.dtype, torch.device]:
         """A run has the dtype of the parameters; without any, the widest of network and input."""
         tensors = parameters
@@ -329,18 +213,6 @@ class Network(Assembly, Numbered):
             tensors = [self._anchor, *(each for each in given if torch.is_tensor(each))]
         dtypes = [dtype for dtype in {each.dtype for each in tensors} if dtype.is_floating_point]
         return reduce(torch.promote_types, dtypes or {self._anchor.dtype}), tensors[0].device
-
-
-def _setting(compiled: Compiled, span: Span, outer: torch.dtype) -> AbstractContextManager[object]:
-    """What a program runs within. A short run cannot afford to enter any of it needlessly."""
-    if outer is span.dtype and not compiled.has_derived_tensors and not may_autocast():
-        return _NOTHING
-    with ExitStack() as stack:
-        if outer != span.dtype and span.device.type == "cuda":
-            stack.enter_context(torch.autocast("cuda", outer))
-        stack.enter_context(without_cached_casts(span.device))
-        stack.enter_context(derived.once())
-        return stack.pop_all()
 
 
 def _lateness(steps: range) -> str:

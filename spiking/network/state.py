@@ -110,3 +110,8 @@ def require_state(state: object) -> None:
 def names_in(record: str | Iterable[str]) -> tuple[str, ...]:
     """What `record=` asks for."""
     return (record,) if isinstance(record, str) else tuple(record or ())
+
+
+def as_output(values: dict[str, Tensor]) -> Any:
+    """The readouts' values: a dict if there are several, and None if there is none."""
+    return values if len(values) > 1 else next(iter(values.values()), None)

@@ -1,30 +1,27 @@
 """One network of a `Stream`: bound once, and again whenever something about it has changed."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from spiking.backend.describe.compensation import LOW
-from spiking.backend.graph.operations import MODULE, TENSOR
+from spiking.backend.graph.operations import MODULE
 from spiking.backend.internals import is_traced, may_autocast
-from spiking.backend.run.program import Program
 from spiking.backend.run.reference import Span
-from spiking.backend.run.replay import Replay
 from spiking.backend.run.statics import Statics
 from spiking.backend.shapes import per_sample
 from spiking.backend.tensors import has_values
 from spiking.network import arguments, derived
+from spiking.network.bound import Bound, Frames
 from spiking.network.compiled import Compiled
 from spiking.network.network import Network
-from spiking.network.state import Result, State
-from spiking.network.watch import Watch
+from spiking.network.state import Result, State, as_output
 
 #: The steps between two looks at whether Euler's method is still stable.
 _STABILITY_INTERVAL = 1024
-Frames = Mapping[str, Tensor]
 
 
 class Stepper:
@@ -32,7 +29,7 @@ class Stepper:
 
     def __init__(self, network: Network, state: State) -> None:
         self.network, self._state, self._steps = network, state, state.step
-        self._bound: _Bound | None = None
+        self._bound: Bound | None = None
         #: Whether the state is in the bound program, rather than in `_state`.
         self._is_ahead = False
 
@@ -67,13 +64,15 @@ class Stepper:
     def advance(self, x: Any, batch_size: int | None = None) -> Any:
         """From a frame, or a dict of them, to the readouts' values without a time axis."""
         bound, step = self._bound, self._steps
-        if not (bound and bound.is_current() and (frames := bound.frames(x)) is not None):
+        if not (bound and bound.is_current() and bound.take(x)):
             self.unbind()
-            bound = self._bound = self._bind(x, batch_size)
-            frames = bound and bound.frames(x)
-        if not bound or frames is None or (bound.intervals and bound.is_due(step + 1)):
+            x = self._checked(self.network.compiled_form(x), x)
+            if bound := self._bind(x, batch_size):
+                bound.take(x)
+            self._bound = bound
+        if not bound or (bound.intervals and bound.is_due(step + 1)):
             return self._step_by_running(x, batch_size)
-        output = bound.step(frames, step)
+        output = bound.step(step)
         self._steps, self._is_ahead = step + 1, True
         if step % _STABILITY_INTERVAL == 0 and bound.checks_stability:
             bound.compiled.stability.after_run(self.state)
@@ -96,7 +95,7 @@ class Stepper:
         """The output, with a change to those of its values that a run gives for every step."""
         wanted = (self._bound.compiled if self._bound else self.network.compiled_form()).wanted
         outputs = output if isinstance(output, dict) else dict.fromkeys(wanted, output)
-        return _unwrapped({k: change(y) if wanted[k][1] else y for k, y in outputs.items()})
+        return as_output({k: change(y) if wanted[k][1] else y for k, y in outputs.items()})
 
     def run(self, x: Any, **options: Any) -> Result:
         """Go on by an ordinary run, which may have any length."""
@@ -116,14 +115,14 @@ class Stepper:
 
     def _checked(self, compiled: Compiled, x: Any) -> dict[str, Tensor]:
         _, device = self.network.kind_of_run(compiled.parameters(), x)
+        x = None if isinstance(x, dict) and not x else x
         return arguments.gather_inputs(x, compiled.inputs, device, arguments.FRAME)
 
-    def _bind(self, x: Any, batch_size: int | None) -> "_Bound | None":
+    def _bind(self, frames: Frames, batch_size: int | None) -> Bound | None:
         """None if every step has to be a run of its own."""
         network, state = self.network, self._state
-        compiled = network.compiled_form(x)
-        dtype, device = network.kind_of_run(compiled.parameters(), x)
-        frames = self._checked(compiled, x)
+        compiled = network.compiled_form(frames)
+        dtype, device = network.kind_of_run(compiled.parameters(), frames)
         sizes = {f"the input {path!r}": len(frame) for path, frame in frames.items()}
         try:
             batch = arguments.count_samples(sizes, state, compiled.state, batch_size)
@@ -143,7 +142,7 @@ class Stepper:
         start = arguments.starting_values(state, compiled.state, program.graph.carries, span)
         with derived.once():
             compiled.check_values()
-            return _Bound(network, compiled, program, Replay(program, start, span), span, frames)
+            return Bound(network, compiled, program, start, span, frames)
 
     def _with_rested(self, samples: Tensor) -> State:
         """What the samples share stays as it is."""
@@ -176,85 +175,3 @@ def _can_bind(network: Network, compiled: Compiled, dtype: torch.dtype) -> bool:
         or may_autocast()
         or is_traced()
     )
-
-
-def _unwrapped(outputs: dict[str, Tensor]) -> Any:
-    return outputs if len(outputs) > 1 else next(iter(outputs.values()), None)
-
-
-class _Bound:
-    """A replay, and the way from frames to its inputs and from its values to the readouts'."""
-
-    def __init__(
-        self,
-        network: Network,
-        compiled: Compiled,
-        program: Program,
-        replay: Replay,
-        span: Span,
-        frames: Frames,
-    ) -> None:
-        self.compiled, self.replay, self._network, self._span = compiled, replay, network, span
-        self.intervals = [each.every for each in program.graph.periodic if each.every]
-        self.checks_stability = bool(compiled.stability.changing) and span.device.type == "cpu"
-        self._kinds = {path: (x.shape, x.dtype, x.device) for path, x in frames.items()}
-        self._only = next(iter(frames)) if len(frames) == 1 else None
-        sources = {name: x for name, x in compiled.sources.items() if name in replay.inputs}
-        plain = {name for name, x in sources.items() if x.path in frames and not x.encoder}
-        self._plain = [(sources[name].path, replay.inputs[name][0]) for name in plain]
-        self._encoded = {name: x for name, x in sources.items() if name not in plain}
-        self._readouts = [
-            (path, compiled.outputs[path], program.recorded[name], every_step)
-            for path, (name, every_step) in compiled.wanted.items()
-        ]
-        self._settings = self._current_settings()
-        leaves = (x.options["fetch"]() for x in program.statics.nodes if x.op is TENSOR)
-        self._watch = Watch(network, leaves)
-        # What the steps themselves change, such as weights and running statistics, is no news.
-        self._changes_tensors = program.changes_tensors()
-
-    def _current_settings(self) -> tuple[object, ...]:
-        return self._network.engine, self.compiled.modes(), may_autocast()
-
-    def is_current(self) -> bool:
-        return (
-            self._watch.is_current()
-            and self.compiled.is_current()
-            and self._settings == self._current_settings()
-        )
-
-    def is_due(self, step: int) -> bool:
-        """Whether a periodic function comes after that many steps."""
-        return any(step % every == 0 for every in self.intervals)
-
-    def frames(self, x: Any) -> Frames | None:
-        """The tensor for each input; None unless they are like those that have been checked."""
-        given = x if isinstance(x, dict) else {} if x is None else {self._only: x}
-        if given.keys() != self._kinds.keys():
-            return None
-        frames = {}
-        for path, kind in self._kinds.items():
-            frame = given[path]
-            if not isinstance(frame, Tensor):
-                frame = arguments.as_input(frame, path, self._span.device)
-            if (frame.shape, frame.dtype, frame.device) != kind:
-                return None
-            frames[path] = frame.detach() if frame.requires_grad else frame
-        return frames
-
-    def step(self, frames: Frames, step: int) -> Any:
-        for path, memory in self._plain:
-            memory.copy_(frames[path])
-        dt, values = self._network.dt, self.replay.values
-        encoded = self._encoded and arguments.feeds_of(self._encoded, frames, self._span, dt, step)
-        self.replay.launch(encoded or None)
-        if self._changes_tensors:
-            self._watch.accept()
-        outputs = {}
-        for path, readout, node, every_step in self._readouts:
-            value = values[node] if node.varying else values[node][None]
-            result = readout.result_from_variable(value if every_step else value[0], 1, dt)
-            outputs[path] = (result[0] if every_step else result).clone(
-                memory_format=torch.contiguous_format
-            )
-        return _unwrapped(outputs)

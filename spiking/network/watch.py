@@ -2,10 +2,13 @@
 
 import functools
 from collections.abc import Iterable
+from itertools import chain
+from operator import attrgetter
 
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
+_VERSION = attrgetter("_version")
 _optimiser_steps = 0
 
 
@@ -29,21 +32,25 @@ class Watch:
     def __init__(self, module: nn.Module, others: Iterable[Tensor]) -> None:
         _count_optimiser_steps()
         tables = [x for each in module.modules() for x in (each._parameters, each._buffers) if x]
-        known = {id(x) for table in tables for x in table.values()}
-        rest = [x for x in others if id(x) not in known and not x.is_inference()]
-        self._groups = [*(table.values() for table in tables), rest]
+        self._held = [table.values() for table in tables]
+        own = [x for x in chain(*self._held) if x is not None]
+        self._tensors = list({id(x): x for x in (*own, *others) if not x.is_inference()}.values())
         # While these live, no new tensor can come to have the address of an old one.
-        self._memory = [x.detach() for group in self._groups for x in group if x is not None]
+        self._memory = [x.detach() for x in self._tensors]
+        self._places = self._current_places()
         self.accept()
 
     def accept(self) -> None:
-        """Take the tensors as they are now."""
-        self._seen = self._now()
+        """Take their values as they are now."""
+        self._versions = [*map(_VERSION, self._tensors)]
 
     def is_current(self) -> bool:
-        return self._seen == self._now()
+        unchanged = self._versions == [*map(_VERSION, self._tensors)]
+        return unchanged and self._places == self._current_places()
 
-    def _now(self) -> tuple[object, ...]:
-        return _optimiser_steps, [
-            (x._version, x.data_ptr()) for group in self._groups for x in group if x is not None
+    def _current_places(self) -> list[int]:
+        return [
+            _optimiser_steps,
+            *map(id, chain(*self._held)),
+            *map(Tensor.data_ptr, self._tensors),
         ]

@@ -47,14 +47,20 @@ class Replay:
                 if value.data_ptr() != home.data_ptr():
                     home.copy_(value)
         self.inputs = {node.options["name"]: self.values[node] for node in program.inputs}
-        self.restart(start)
+        learned = {carry.name: self._home(carry) for carry in program.learned}
+        self._start = program.starting_values(self.values, {**start, **learned})
+        self._bound = False
 
+    @torch.no_grad()
     def restart(self, start: Mapping[str, Tensor]) -> None:
         """Go on from another state."""
-        self.release()
-        learned = {carry.name: self._home(carry) for carry in self._program.learned}
-        self._start = self._program.starting_values(self.values, {**start, **learned})
-        self._bound = False
+        carried = self._program.starting_values(self.values, start)
+        for carry in self._program.learned:
+            del carried[carry.name]
+        self._start |= carried
+        self._carried |= carried
+        for binding in self._bindings:
+            binding.restart(carried)
 
     def release(self) -> None:
         """Let others have the kernels' working memory, and with it their mirrors of the weights."""
@@ -114,12 +120,8 @@ class Replay:
         self._bindings.append(binding)
         binding.launch()
         for node, copy in binding.inputs().items():
-            given = self.values.get(node)
-            if given is not None and given.data_ptr() != copy.data_ptr():
-                if node.varying:
-                    self._launches.append(partial(copy.copy_, given))
-                elif given.shape == copy.shape:  # After a restart, it need not be made again.
-                    self.values[node] = copy
+            if node.varying and self.values[node].data_ptr() != copy.data_ptr():
+                self._launches.append(partial(copy.copy_, self.values[node]))
         self._launches.append(binding.launch)
         self.values |= binding.outputs
 

@@ -25,6 +25,9 @@ class Binding(Protocol):
 
     def launch(self) -> None: ...
 
+    def restart(self, carried: Mapping[str, Tensor]) -> None:
+        """Go on from these values of the lasting carries. Learned ones are left out."""
+
     def inputs(self) -> Values:
         """The memory that it reads. Where that is a copy of what it was given, it can be stale."""
 

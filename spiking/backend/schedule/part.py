@@ -90,7 +90,7 @@ class Part:
 
     def out_of_ring(self, carry: Carry, ring: Tensor, steps: int) -> Tensor:
         """The carry after that many steps, oldest first again."""
-        return ring.roll(-steps, 0) if carry.delay > 1 and not self.backwards else ring
+        return ring.roll(-steps, 0) if steps % carry.delay and not self.backwards else ring
 
     @property
     def owners(self) -> list[str]:

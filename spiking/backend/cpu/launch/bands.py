@@ -109,13 +109,13 @@ class Banded:
                 shape = (span.steps,) * node.varying + concrete(node.shape, span.batch)
                 x = self._cut(x.expand(shape), node.shape)
             given[self._bands[node]] = x
-        starts = {
-            name: self._cut(carried[name], carry.read.shape)
-            for name, carry in self._carries.items()
-            if name in carried
-        }
+        starts = self.carries_in_bands(carried)
         inner = self._loop.bind(given, starts, span._replace(batch=span.batch * self._count))
         return _BandedBinding(self, inner)
+
+    def carries_in_bands(self, carried: Mapping[str, Tensor]) -> Carried:
+        own = ((name, carry) for name, carry in self._carries.items() if name in carried)
+        return {name: self._cut(carried[name], carry.read.shape) for name, carry in own}
 
     def whole_values(self, nodes: Iterable[Node], bands: Values) -> Values:
         """Views of the bands of some values, joined again."""
@@ -147,6 +147,9 @@ class _BandedBinding:
 
     def launch(self) -> None:
         self._inner.launch()
+
+    def restart(self, carried: Mapping[str, Tensor]) -> None:
+        self._inner.restart(self._loop.carries_in_bands(carried))
 
     def inputs(self) -> Values:
         return self._loop.whole_values(self._loop.part.sequences, self._inner.inputs())

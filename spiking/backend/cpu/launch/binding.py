@@ -13,8 +13,8 @@ from spiking.backend.cpu.launch.slots import Sliding, Slot
 from spiking.backend.graph.nodes import Carry, Node
 from spiking.backend.run.reference import Carried, Span, Values
 
-#: The positions in a block of arguments of the counter of tasks, and of `done`.
-_TASKS, _DONE = 0, 2
+#: The positions in a block of arguments of the counter of tasks, and of `done` and `again`.
+_TASKS, _DONE, _AGAIN = 0, 2, 3
 
 
 class Launch(NamedTuple):
@@ -66,11 +66,20 @@ class Binding:
     def launch(self) -> None:
         launch, block = self._launch, self._block
         if self._done:
-            block[_TASKS], block[_DONE] = 0, self._done
             for window in self._windows.values():
-                window.rewind()
-        self._done += launch.span.steps
+                window.begin(window.final())
         threads.launch(launch.code, block, launch.threads)
+        block[_DONE] = self._done = self._done + launch.span.steps
+        block[_TASKS], block[_AGAIN] = 0, True
+
+    def restart(self, carried: Mapping[str, Tensor]) -> None:
+        slots = self._launch.slots
+        for name, k in self._launch.carries.items():
+            if name in carried:
+                slots[k][0].value(self._tensors[k]).copy_(carried[name])
+        for name, window in self._windows.items():
+            window.begin(carried[name])
+        self._block[_DONE] = self._done = 0
 
     def inputs(self) -> Values:
         slots = self._launch.slots

@@ -27,7 +27,7 @@ _TASKS = 4
 #: The weights that an event-driven product has for each element's worth of work in a step.
 _WEIGHTS_PER_ELEMENT = 64
 #: The elements' worth of work that a member of a team needs in a step, to make up for its waiting.
-_LEAST_SHARE = 2500
+_LEAST_SHARE = 6000
 
 
 class Sharing(NamedTuple):

@@ -139,11 +139,11 @@ class Sliding:
         array = workspace.empty((span.batch, size + span.steps * width), span.dtype)
         windows = array.unfold(1, size, width).transpose(0, 1)
         self.views: Values = {carry.read: windows[:-1], carry.write: windows[1:]}
-        self._first, self._last = windows[0].copy_(start.detach()), windows[-1]
+        self._first, self._last = windows[0], windows[-1]
+        self.begin(start)
 
     def final(self) -> Tensor:
         return self._last.clone()
 
-    def rewind(self) -> None:
-        """For another launch."""
-        self._first.copy_(self.final())
+    def begin(self, start: Tensor) -> None:
+        self._first.copy_(start.detach())

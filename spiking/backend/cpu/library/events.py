@@ -16,6 +16,7 @@ from spiking.backend.cpu.library.memory import (
     block_lanes,
     load,
     load_block,
+    prefetch_block,
     splat,
     store,
     vector_lanes,
@@ -89,6 +90,8 @@ def sum_rows(
         for e in range(events):
             row = load_block(table, index[e] * pitch + i, lanes - i)
             total = multiply_add(row, value[e], total)
+            # A row's next block lies too far from the other rows' for the processor to expect it.
+            prefetch_block(table, index[e] * pitch + i + block_lanes(), cache=1)
         store(out, i, total, lanes - i)
 
 

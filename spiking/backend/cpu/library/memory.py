@@ -99,6 +99,11 @@ def prefetch(x: Array, at: int, cache: int = 2) -> None:
     code().call("void", "llvm.prefetch.p0", f"i8* {pointer}", to_read, locality, of_data)
 
 
+def prefetch_block(x: Array, at: int, cache: int = 2) -> None:
+    for i in range(0, block_lanes(), vector_lanes()):
+        prefetch(x, at + i, cache)
+
+
 def _goes_unmasked(n: Any, lanes: int) -> Any:
     """Where masks are free they are always used, to save a branch; elsewhere at a row's end."""
     if isinstance(n, int):

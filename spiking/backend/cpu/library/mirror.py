@@ -8,6 +8,8 @@ kept from run to run, and what has been done to the weights in between shows in 
 Each routine begins with the weights, the mirror, the ledger, and the sizes of the weights.
 """
 
+from typing import Any
+
 from spiking.backend.cpu.compiler.arrays import Array, Int32s, Int64s, Reals
 from spiking.backend.cpu.compiler.kernels import Linked
 from spiking.backend.cpu.compiler.translator import routine
@@ -76,6 +78,11 @@ def close_mirror(
             ledger.prints[j] = fingerprint(row, lanes) * all_finite(row, lanes)
 
 
+def stale_rows(weights: Array, mirror: Array, words: Array, rows: int, lanes: int) -> Any:
+    """A loop over those that are out of date in the mirror."""
+    return marked(Ledger(words, rows).rows)
+
+
 @routine
 def open_row(weights: Array, mirror: Array, words: Array, rows: int, lanes: int, j: int) -> None:
     """Bring a row of the weights up to date, before it is read."""
@@ -125,7 +132,8 @@ def mirrored_product(
     Rows that are out of date in the mirror are summed one by one, but in the same order. So not
     even the rounding depends on the state of the mirror.
     """
-    ledger, events = Ledger(words, rows), count_events(x, samples * lanes)
+    ledger, count = Ledger(words, rows), list_events(x, lanes, index, value)
+    events = count + count_events(x[lanes:], (samples - 1) * lanes)
     if not words[_FINITE] or _DENSE * events > samples * lanes:
         close_mirror(weights, mirror, words, rows, lanes, False)
         dot_products(out, pitch, x, weights, samples, lanes, rows)
@@ -134,7 +142,8 @@ def mirrored_product(
     if words[_SPENT] > _PATIENCE * lanes * min(ledger.rows[0], rows // _WHOLE):
         refresh_mirror(weights, mirror, words, rows, lanes)
     for b in range(samples):
-        count = list_events(x[b * lanes :], lanes, index, value)
+        if b:
+            count = list_events(x[b * lanes :], lanes, index, value)
         sum_rows(out[b * pitch :], mirror, rows, rows, count, index, value)
         for j in marked(ledger.rows):
             total = vector(0, 1)

@@ -13,6 +13,7 @@ from spiking.backend.cpu.library.memory import (
     fill,
     load_block,
     prefetch,
+    prefetch_block,
     store,
     vector_lanes,
     zero_block,
@@ -34,11 +35,6 @@ def _rows_of(bundle: int, steps: int, batch: int) -> tuple[int, int]:
 def _bounds_of(bounds: Array, bundle: int, k: int) -> Array:
     """The start and the end of a bundle's list k: the common events, then those of each step."""
     return bounds[2 * (bundle * (BUNDLE + 1) + k) :]
-
-
-def _prefetch_block(x: Array, at: int) -> None:
-    for i in range(0, block_lanes(), vector_lanes()):
-        prefetch(x, at + i)
 
 
 @Kernel
@@ -86,7 +82,7 @@ def list_bundles(
                 step, ends = steps_of[k * batch * size :], _bounds_of(bounds, bundle, k + 1)
                 ends[0] = end
                 for i in range(0, size, width):
-                    _prefetch_block(step, i + size)
+                    prefetch_block(step, i + size)
                     bits = lane_bits(load_block(step, i, size - i)) & ~shared[i // width]
                     end = _append(step, set_bits(bits, i), index, value, end)
                 ends[1] = end
@@ -134,7 +130,7 @@ def multiply(
                     )
                 if k:
                     at = (row + (k - 1) * batch) * columns + i
-                    _prefetch_block(out, at + columns)
+                    prefetch_block(out, at + columns)
                     store(out, at, total, columns - i)
                 else:
                     common = total
@@ -166,7 +162,7 @@ def weight_gradient(
                 ends, term = _bounds_of(bounds, bundle, k), common
                 if k:
                     at = (row + (k - 1) * batch) * columns + i
-                    _prefetch_block(gradient, at + columns)
+                    prefetch_block(gradient, at + columns)
                     term = load_block(gradient, at, columns - i)
                     common = common + term
                 for e in range(ends[0], ends[1]):

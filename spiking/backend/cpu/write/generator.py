@@ -20,6 +20,9 @@ def write(plan: StepPlan, vector_lanes: int, *, team: bool = False) -> tuple[Sou
     for phase in plan.phases:
         at = Places(phase, source, replay.outputs if replay else ())
         _start_transients(at)
+        for weights in at.mirrored:
+            source.preamble.append(f"if not again: {call('open_mirror', *at.mirror(weights))}")
+            source.ending.append(call("close_mirror", *at.mirror(weights), "not again"))
         stages = list(stages_of(at))
         waits = barriers([stage.accesses for stage in stages]) if team else ()
         with source.over_time(backwards=phase.part.backwards):
@@ -28,9 +31,6 @@ def write(plan: StepPlan, vector_lanes: int, *, team: bool = False) -> tuple[Sou
                     source.line(call("barrier", source.name(_ARRIVALS), "members"))
                 source.line(f"# {stage.title}")
                 stage.write()
-        for weights in at.mirrored:
-            source.preamble.append(f"if not done: {call('open_mirror', *at.mirror(weights))}")
-            source.ending.append(call("close_mirror", *at.mirror(weights), "not done"))
     return source, source.text(lanes=plan.shared_lanes)
 
 

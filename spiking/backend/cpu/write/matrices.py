@@ -10,6 +10,7 @@ from spiking.backend.cpu.write.places import Places
 from spiking.backend.cpu.write.source import FIRST_STEP, Buffer, Role, call, less
 from spiking.backend.cpu.write.vectors import VectorLoop
 from spiking.backend.graph.nodes import Form, Node, is_outer
+from spiking.backend.graph.operations import NUMBER
 from spiking.backend.schedule.layout import Space
 from spiking.backend.schedule.loops import Loop
 from spiking.backend.schedule.sparsity import Visits
@@ -69,6 +70,16 @@ class MatrixLoop:
             return 0
         return _MIRRORED_COLUMN if self._mirrored else _STRIDED_COLUMN
 
+    def _trusts_mirror(self) -> bool:
+        """Whether a row that is as this kernel last left it is sure to be within its bounds."""
+        statics = (x for node in self._loop.nodes for x in node.inputs if not x.varying)
+        return (
+            self._loop.visits is Visits.ACTIVE_AFTER_FIRST
+            and [carry.read for carry in self._written] == self._mirrored
+            and len(self._mirrored) == 1
+            and all(x.op is NUMBER for x in statics)
+        )
+
     def _mark(self) -> tuple[str, str]:
         """Returns the marks of the rows and of the columns."""
         at, source, loop, turns = self._at, self._source, self._loop, self._turns
@@ -77,7 +88,11 @@ class MatrixLoop:
             for purpose, size in (("rows", self._space.rows), ("columns", self._space.lanes))
         )
         b, samples = ("b", "1") if loop.per_sample else ("b0", "b1 - b0")
-        if loop.visits is not Visits.ACTIVE:
+        if self._trusts_mirror():
+            stale = call("stale_rows", *at.mirror(self._mirrored[0]))
+            source.preamble.append("if not again:")
+            source.preamble.append(f"    for j in {stale}: mark({rows}, j + {self._own[0]})")
+        elif loop.visits is not Visits.ACTIVE:
             source.line(f"if {FIRST_STEP}: {call('mark_all', rows, *self._own, 1)}")
         for gate in loop.gates:
             given = at.value(gate, b), samples if per_sample(gate.shape) else 1, at.size(gate)

@@ -137,5 +137,5 @@ class Places:
         name = f"finite{len(self.source.preamble)}"
         kept = self.source.name(Buffer(Role.INDEX, weights.of, (1,), purpose="finite"))
         check = call("all_finite", self.source.name(weights), size)
-        self.source.preamble.append(f"{name} = {kept}[0] = {kept}[0] if done else {check}")
+        self.source.preamble.append(f"{name} = {kept}[0] = {kept}[0] if again else {check}")
         return name

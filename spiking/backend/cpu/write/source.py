@@ -215,8 +215,8 @@ class Source:
         """The module. What has been written takes a *tile* through all steps.
 
         That is the samples [b0, b1) and the lanes [i0, i1). A task is some tiles in turn, and in
-        its local buffers, sample b has the place `b + home`. Earlier launches with the same buffers
-        have `done` that many steps. A team has one tile, of all the samples.
+        its local buffers, sample b has the place `b + home`. It may be launched `again` with
+        the same buffers, whose state has then `done` that many steps. A team has a single tile.
         """
         step, self._lines = self._lines, list(_HEAD)
         shares = f"shares(batch, task_samples, {self.size(lanes)}, task_lanes)"
@@ -248,6 +248,7 @@ class Source:
     def _parameters(self) -> str:
         integers = [
             "done",
+            "again",
             "steps",
             "batch",
             "task_samples",

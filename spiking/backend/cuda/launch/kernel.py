@@ -85,6 +85,10 @@ class _Binding:
         for c in part.lasting:
             self._state[c.read] = part.out_of_ring(c, self._state[c.read], steps)
 
+    def restart(self, carried: Mapping[str, Tensor]) -> None:
+        for name, x in self.finals().items():
+            x.copy_(carried.get(name, x))
+
     def inputs(self) -> Values:
         packed = self._bound.items()
         return {
