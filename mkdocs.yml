@@ -3,6 +3,7 @@ nav:
   - Getting started: index.md
   - Networks, time and state: networks.md
   - Blocks and deep networks: blocks.md
+  - Streams: streams.md
   - Neurons: neurons.md
   - Surrogates and losses: gradients.md
   - Connections: connections.md

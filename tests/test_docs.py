@@ -113,6 +113,11 @@ def test_reward(example):
     assert example("reward.py")[1] > 90
 
 
+def test_cartpole(example):
+    text, _ = example("cartpole.py", "--quick")
+    assert float(re.findall(r"([\d.]+) steps on average", text)[0]) > 150
+
+
 def test_cnn_mnist(example, data):
     assert example("cnn_mnist.py", data, "--quick")[1] > 80
 
