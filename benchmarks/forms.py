@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from spiking.backend.cpu.launch.convolution import conv
-from spiking.backend.cpu.launch.event_convolution import cheapest, dense_cost
-from spiking.backend.cpu.launch.input_gradient import winograd_cost
+from spiking.backend.cpu.launch.event_convolution import cheapest
+from spiking.backend.cpu.launch.input_gradient import winograd_wins
 from spiking.backend.cpu.write.tables import Window
 
 #: Frames, their size, channels, filters, the kernel's size and its stride.
@@ -53,7 +53,7 @@ def cell(
     letters = "y" * bool(cheapest(*given, backwards=False)) + "w" * bool(
         cheapest(*given, backwards=True)
     )
-    letters += "x" * (winograd_cost(frames, weight, window) < dense_cost(frames, weight, window))
+    letters += "x" * winograd_wins(frames, weight, window)
     return f"{theirs / ours:.1f} {letters}".strip()
 
 

@@ -1,5 +1,7 @@
 """Each CPU form of a convolution against PyTorch's, whether or not it would be chosen."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 from helpers import close, gradients
@@ -94,3 +96,13 @@ def test_every_path_of_a_convolution_and_a_product(rate, valued, weights):
         found, expected = fast(x, weight), plain(x, weight)
         close(found, expected)
         close(gradients([found], wanted), gradients([expected], wanted))
+
+
+def test_pytorch_is_never_given_the_strided_point_kernel_on_which_it_hangs(monkeypatch):
+    x = torch.randn(2, 4, 5, 7, dtype=torch.float64, requires_grad=True)
+    weight = torch.randn(8, 4, 1, 1, dtype=torch.float64, requires_grad=True)
+    monkeypatch.setattr(torch.nn.functional, "conv2d", called := Mock(wraps=torch.conv2d))
+    found, expected = (each(x, weight, stride=(2, 3)) for each in (convolution.conv, torch.conv2d))
+    assert called.call_args.kwargs["stride"] == 1
+    close(found, expected)
+    close(gradients([found], [x, weight]), gradients([expected], [x, weight]))

@@ -66,8 +66,27 @@ def _positions(
     return found
 
 
+def thinned(
+    x: Tensor, weight: Sequence[int], options: dict[str, Any]
+) -> tuple[Tensor, dict[str, Any]]:
+    """The same convolution without a stride, if its kernel is one point with an odd few channels.
+
+    With AVX2 and channels last, oneDNN's gradient of such a weight runs out of bounds, or for ever.
+    """
+    if not x.is_cpu or math.prod(weight[2:]) > 1 or weight[1] % 16 == 0:
+        return x, options
+    strides, padding = (
+        per_axis("stride", options.get("stride", 1), x.ndim - 2),
+        options.get("padding", 0),
+    )
+    if max(strides) == 1 or (padding != "valid" and any(per_axis("", padding, x.ndim - 2, 0))):
+        return x, options
+    return x[(..., *(slice(None, None, k) for k in strides))], options | {"stride": 1}
+
+
 def conv(x: Tensor, weight: Tensor, **options: Any) -> Tensor:
     if x.ndim <= 5:
+        x, options = thinned(x, weight.shape, options)
         return getattr(functional, f"conv{x.ndim - 2}d")(x, weight, **options)
     # PyTorch stops at three axes, so the windows along the first become channels.
     first, *others = per_axis("stride", options.get("stride", 1), 4)
@@ -83,6 +102,7 @@ def conv_pre(post: Tensor, x: Tensor, *, kernel_size: PerAxis, **options: Any) -
         (BATCH, *post.shape[1:]), (BATCH, *x.shape[1:]), kernel_size=kernel_size, **options
     )
     if x.ndim <= 5 and not isinstance(options.get("padding"), str):
+        x, options = thinned(x, sample_shape(shape), options)
         return getattr(grad, f"conv{x.ndim - 2}d_weight")(x, shape, post, **options)
     _, transpose = torch.func.vjp(
         lambda w: conv(x, w, **options), x.new_zeros(sample_shape(shape))

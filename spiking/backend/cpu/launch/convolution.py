@@ -13,8 +13,8 @@ from torch import Tensor
 
 from spiking.backend.cpu.launch import workspace
 from spiking.backend.cpu.launch.copies import channels_last
-from spiking.backend.cpu.launch.event_convolution import cheapest, dense_cost
-from spiking.backend.cpu.launch.input_gradient import input_gradient, winograd_cost
+from spiking.backend.cpu.launch.event_convolution import cheapest
+from spiking.backend.cpu.launch.input_gradient import input_gradient, winograd_wins
 from spiking.backend.cpu.launch.packing import Packed, pack, unpack
 from spiking.backend.cpu.launch.products import may_skip_zeros
 from spiking.backend.cpu.write.tables import Window
@@ -64,8 +64,7 @@ class _Conv(torch.autograd.Function):
                 for_weight, wanted[1], kept = torch.empty_like(weight).copy_(found), False, []
             else:
                 kept = [unpack(Packed(*kept), ctx.shape)]
-        frames = len(gradient)
-        if wanted[0] and winograd_cost(frames, weight, window) < dense_cost(frames, weight, window):
+        if wanted[0] and winograd_wins(len(gradient), weight, window):
             for_x, wanted[0] = input_gradient(gradient, weight, window).movedim(-1, 1), False
         if any(wanted):
             # Without the weight's gradient, only the shape and the layout of x count.
@@ -83,6 +82,7 @@ class _Conv(torch.autograd.Function):
 
 def conv(x: Tensor, weight: Tensor, **options: Any) -> Tensor:
     """`windows.conv`, for x that may be mostly zeros."""
+    x, options = windows.thinned(x, weight.shape, options)
     y = sample_shape(windows.conv_shape((BATCH, *x.shape[1:]), weight.shape, **options))
     if x.ndim > 5 or len(x) * math.prod(y) * weight[0].numel() < _SMALLEST:
         return windows.conv(x, weight, **options)

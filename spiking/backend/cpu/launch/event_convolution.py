@@ -26,6 +26,8 @@ from spiking.backend.cpu.write.tables import Window, as_table
 _PANEL = 48 << 10
 #: The bytes of a group of rows. Two stay in the L2 cache.
 _GROUP = 192 << 10
+#: Estimates are rough, so one of our forms has to promise this much to be chosen over PyTorch's.
+MARGIN = 1.15
 
 
 class Form(Protocol):
@@ -58,7 +60,11 @@ def cheapest(
     candidates = forms(window, weight.shape[1], len(weight), weight.itemsize)
     costs = {each: each.cost(frames, events, backwards=backwards) for each in candidates}
     best = min(costs, key=costs.__getitem__)
-    return best if costs[best] < dense_cost(frames, weight, window) else None
+    dense = dense_cost(frames, weight, window)
+    if backwards:  # The events would have to be unpacked first.
+        inputs = frames * math.prod(window.space) * weight.shape[1]
+        dense += 10 * pieces(inputs * weight.itemsize, VECTOR_BYTES)
+    return best if MARGIN * costs[best] < dense else None
 
 
 class _Phase(NamedTuple):
@@ -129,7 +135,7 @@ class Slide:
         window, sets = self._window, pieces(self._filters, self._vectors * self._lanes)
         visits = frames * math.prod(window.positions[:-1]) * self._visits * sets
         per_visit = events / (frames * math.prod(window.space) * self._channels) * self._block
-        per_event = 4 + self._taps * self._vectors * (1.3 if backwards else 0.8)
+        per_event = 4 + self._taps * self._vectors * (1.4 if backwards else 0.8)
         weights = len(self._order) * sets * self._vectors
         return visits * (25 + 7 * self._vectors + per_visit * per_event) + 150 * weights
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from spiking.backend.cpu.compiler.loading import register_vectors
 from spiking.backend.cpu.launch import workspace
+from spiking.backend.cpu.launch.event_convolution import MARGIN, dense_cost
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library.sizes import VECTOR_BYTES, even_share, pieces
 from spiking.backend.cpu.library.winograd import OUT, PATCH, evaluation, winograd
@@ -22,15 +23,16 @@ from spiking.backend.cpu.write.tables import Window
 _BLOCK = 24
 
 
-def winograd_cost(frames: int, weight: Tensor, window: Window) -> float:
-    """As `event_convolution` counts; infinite for a window that it cannot do."""
+def winograd_wins(frames: int, weight: Tensor, window: Window) -> bool:
+    """Whether it can do that window, and at less cost than PyTorch's form."""
     if (window.size, window.stride, window.dilation) != ((3, 3), (1, 1), (1, 1)):
-        return float("inf")
+        return False
     lanes = VECTOR_BYTES // weight.itemsize
     (depth, columns), patches = weight.shape[:2], _patches(frames, window)
     vectors = pieces(columns, lanes)
-    per_patch = depth * vectors * 1.0 + (pieces(depth, lanes) + vectors) * 15
-    return PATCH**2 * (patches * per_patch + 100 * depth * vectors)
+    per_patch = depth * vectors + (pieces(depth, lanes) + vectors) * 28
+    cost = PATCH**2 * (patches * per_patch + 100 * depth * vectors)
+    return MARGIN * cost < dense_cost(frames, weight, window)
 
 
 def _patches(frames: int, window: Window) -> int:
