@@ -106,7 +106,7 @@ def main() -> None:
             print(f"\n{deep.check(name)}", flush=True)
         if name == "sparse" and args.brian2:
             print(sparse.compare_rates(args.device, args.brian2), flush=True)
-    shallow = {name: each for name, each in times.items() if name not in deep.WORKLOADS}
+    shallow = {name: x for name, x in times.items() if name not in (*deep.WORKLOADS, "agent")}
     if shallow and args.device == "cpu":
         print(f"\n{floors.table(shallow, args.data)}")
     if args.chart:

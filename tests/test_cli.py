@@ -10,7 +10,7 @@ import torch
 
 import spiking as sp
 from spiking import cli
-from spiking.backend.cpu.launch import kernel
+from spiking.backend.cpu.launch import threads
 from spiking.demo import digits
 
 
@@ -60,7 +60,7 @@ def test_the_doctor_tells_right_kernels_from_wrong(capsys, monkeypatch):
     text = capsys.readouterr().out
     assert text.count("agrees with the reference") >= 3
     assert all(word in text for word in ("torch", "llvmlite", "Threads", "Kernel cache"))
-    monkeypatch.setattr(kernel, "launch", lambda *arguments: None)
+    monkeypatch.setattr(threads, "launch", lambda *arguments: None)
     assert cli.main(["doctor"]) == 1
     assert "FAILED" in capsys.readouterr().out
 

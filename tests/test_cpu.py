@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import spiking as sp
 from spiking.backend.cache import cache_folder
 from spiking.backend.cpu.compiler import loading
-from spiking.backend.cpu.launch import convolution, copies, kernel, products, threads, workspace
+from spiking.backend.cpu.launch import convolution, copies, products, threads, workspace
 from spiking.backend.graph.operations import OPERATIONS
 from spiking.backend.run import fused
 
@@ -174,7 +174,7 @@ def test_a_backward_pass_that_failed_cannot_be_repeated_on_overwritten_values(mo
     net = cells(sp.LIF())
     loss = net(spikes(9, 4, 1).requires_grad_()).sum()
     monkeypatch.setattr(fused, "keeps_graph", lambda: False)  # An older PyTorch cannot tell.
-    monkeypatch.setattr(kernel, "launch", Mock(side_effect=ZeroDivisionError))
+    monkeypatch.setattr(threads, "launch", Mock(side_effect=ZeroDivisionError))
     with pytest.raises(ZeroDivisionError):
         loss.backward()
     with pytest.raises(RuntimeError, match="inplace"):

@@ -39,7 +39,7 @@ def explain(
         x, options: For a call that shows the blocks their shapes, and changes nothing. Without
             one, each block has those of its latest call.
     """
-    sections, known = [], []
+    sections, known = [], list[str]()
     for holder, path in _shown(module, x, options).items():
         prefix = f"{path}." if path else ""
         networks = holder.latest_networks() if isinstance(holder, Block) else [holder]

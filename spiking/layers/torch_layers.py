@@ -23,8 +23,9 @@ BATCH_NORMS: dict[type, tuple[int, ...]] = {
 }
 #: The options of a window, which a layer and its operation have under one name.
 WINDOW_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups")
-#: With these, all that decides what a layer computes.
-_OTHER_OPTIONS = (
+#: All that decides what a layer computes.
+_ALL_OPTIONS = (
+    *WINDOW_OPTIONS,
     *("forward", "padding_mode", "ceil_mode", "count_include_pad", "divisor_override"),
     *("return_indices", "eps", "track_running_stats"),
 )
@@ -52,10 +53,9 @@ def window_options(layer: nn.Module) -> dict[str, Any]:
 def signature_of(layer: nn.Module) -> tuple[object, ...]:
     """All of a layer that its operations depend on."""
     own = vars(layer)
-    tensors = (*layer._parameters.items(), *layer._buffers.items())
+    tensors = (*own["_parameters"].items(), *own["_buffers"].items())
     present = [name for name, x in tensors if x is not None]
-    options = [own.get(name) for name in (*WINDOW_OPTIONS, *_OTHER_OPTIONS)]
-    return layer, type(layer), present, options
+    return layer, type(layer), present, [*map(own.get, _ALL_OPTIONS)]
 
 
 def is_plain_batch_norm(layer: Any, shape: tuple[int, ...]) -> bool:

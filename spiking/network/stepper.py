@@ -99,8 +99,9 @@ class Stepper:
 
     def run(self, x: Any, **options: Any) -> Result:
         """Go on by an ordinary run, which may have any length."""
+        options["state"] = self.state
         with torch.no_grad():
-            result = self.network.run(x, **options | {"state": self.state})
+            result = self.network.run(x, **options)
         self.state = result.state
         return result
 

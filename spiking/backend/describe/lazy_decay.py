@@ -16,7 +16,7 @@ from spiking.backend.describe.compensation import LOW, SCALE
 from spiking.backend.describe.symbol import Symbol, leaf, number, owned_by
 from spiking.backend.graph.nodes import Algebra, Carry, Graph, Node, is_outer, viewed
 from spiking.backend.graph.operations import NUMBER, OPERATIONS, STATE
-from spiking.backend.shapes import BATCH, per_sample
+from spiking.backend.shapes import BATCH
 
 _SMALLEST_SCALE = 2.0**-20
 
@@ -76,7 +76,7 @@ def _as_outer(term: Node) -> Symbol | None:
 
 def _with_scale(carry: Carry, decay: float, outers: Symbol) -> tuple[Carry, Carry]:
     shape = carry.read.shape
-    single = (BATCH, *[1] * (len(shape) - 1)) if per_sample(shape) else (1,) * len(shape)
+    single = tuple(size if size is BATCH else 1 for size in shape)
     stored = leaf(STATE, shape, varying=True, name=carry.name)
     scale = leaf(STATE, single, varying=True, name=carry.name + SCALE)
     decayed = scale * decay

@@ -230,10 +230,17 @@ class Program:
             self._run_stages(everything, values, carried, span)
         return [_recording(node, values[node], span.steps) for node in self._wanted], carried
 
-    def _run_on_copies(self, *given: Any) -> tuple[list[Tensor], Carried]:
+    def _run_on_copies(
+        self,
+        step: int,
+        chunk: range,
+        statics: Values,
+        feeds: Mapping[str, Feed],
+        carried: Carried,
+        span: Span,
+    ) -> tuple[list[Tensor], Carried]:
         """`_run_chunk` in a way that can be redone."""
-        *before, carried, span = given
-        return self._run_chunk(*before, self._with_copies(carried), span)  # type: ignore[call-arg]
+        return self._run_chunk(step, chunk, statics, feeds, self._with_copies(carried), span)
 
     def _with_copies(self, carried: Carried) -> Carried:
         return carried | {c.name: carried[c.name].clone() for c in self.learned}

@@ -197,7 +197,7 @@ class VectorLoop:
             self.store(self.at.output(target), value, self.space)
             return
         buffer, space = self._location(target.read if target else node, self.space)
-        if target in self._watched:
+        if target and target in self._watched:
             changes = call("differs", self.loaded(buffer, space), value, "n")
             self.source.line(f"{self._watched[target]} |= {changes}")
         self.store(buffer, value, space)
