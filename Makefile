@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIDE_BY_SIDE := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest lint manual benchmarks
+.PHONY: demo test test-oldest sanitize lint manual benchmarks
 
 demo: .venv/with-core
 	$(BIN)/spiking demo $(ARGS)
@@ -16,6 +16,15 @@ test: .venv/with-dev
 # The same tests with the oldest release of each dependency that pyproject.toml allows.
 test-oldest: .venv/oldest/ready
 	.venv/oldest/bin/pytest $(SIDE_BY_SIDE) $(ARGS)
+
+# Triton's kernels as compiled IR, checked for races between programs and accesses out of bounds.
+sanitize: .venv/with-ttsem
+	PYTHONPATH=tests $(BIN)/pytest -p gpu.sanitizer $(SIDE_BY_SIDE) tests/test_triton.py $(ARGS)
+
+# It asks for Python 3.12, but runs on 3.11 too.
+.venv/with-ttsem: .venv/with-dev
+	$(BIN)/pip install --no-deps --ignore-requires-python ttsem==0.1.0
+	touch $@
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
     try:
         if args.command == "doctor":
-            return 0 if doctor.report() else 1
+            return 0 if doctor.report(timed=args.time) else 1
         _demo(args)
     except DemoError as error:
         print(f"spiking demo: {error}", file=sys.stderr)
@@ -42,7 +42,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"spiking {sp.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     about = "print versions and devices, and check each device's kernels against the reference"
-    commands.add_parser("doctor", help=about, description=about)
+    checks = commands.add_parser("doctor", help=about, description=about)
+    checks.add_argument("--time", action="store_true", help="also time them against the reference")
     about = "train a spiking network on handwritten digits, and print its test accuracy"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     option = demo.add_argument

@@ -3,19 +3,28 @@
 import copy
 import importlib.metadata
 import platform
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 import spiking as sp
+from spiking.backend import targets
 from spiking.backend.cache import cache_folder
-from spiking.backend.targets import target_for
+from spiking.backend.cuda.launch.kernel import Way
 
-_TOLERANCE = 1e-8
+#: More neurons than one tile has, and more steps than one CUDA graph.
+NEURONS, STEPS, BATCH = 600, 40, 3
+_INPUTS = 96
+#: For each precision, the largest relative distance from the reference.
+_TOLERANCES = {"float64": 1e-8, "float32": 1e-3, "autocast": 1e-2}
+_LIF = sp.LIF(tau=2.0, method="euler", threshold=0.5 + 2**-12)
 
 
-def report() -> bool:
+def report(*, timed: bool = False) -> bool:
     """Print it all, and return whether every check passed."""
     print(f"spiking {sp.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(map(_version, ("torch", "numpy", "llvmlite", "triton"))))
@@ -27,21 +36,10 @@ def report() -> bool:
     }
     if torch.backends.mps.is_available():
         devices["mps"] = "Apple GPU"
-    passed = True
-    for name, model in devices.items():
-        device = torch.device(name)
-        lacking = target if isinstance(target := target_for(device), str) else ""
-        print(f"{name} ({model}): {f'stepped in PyTorch, as {lacking}' if lacking else 'fused'}")
-        for title, make in _NETWORKS.items():
-            fault = _fault(make, device, "auto" if lacking else "fused")
-            print(
-                f"    {title}: {f'FAILED, {fault}' if fault else 'agrees with the reference'}",
-                flush=True,
-            )
-            passed &= not fault
+    passed = [_check(torch.device(name), model, timed) for name, model in devices.items()]
     if not torch.cuda.is_available():
         print("cuda: PyTorch finds no device")
-    return passed
+    return all(passed)
 
 
 def _version(package: str) -> str:
@@ -51,47 +49,130 @@ def _version(package: str) -> str:
         return f"no {package}"
 
 
+def _check(device: torch.device, model: str, timed: bool) -> bool:
+    target = targets.target_for(device)
+    lacking = target if isinstance(target, str) else ""
+    print(f"{device} ({model}): {f'stepped in PyTorch, as {lacking}' if lacking else 'fused'}")
+    is_triton, engine = target is targets.CUDA, "auto" if lacking else "fused"
+    precisions = ["float64"] * (device.type != "mps") + ["float32"] + ["autocast"] * is_triton
+    checks = [(title, make, False) for title, make in _NETWORKS.items()]
+    if is_triton:
+        checks += [(f"{title}, as a CUDA graph", _NETWORKS[title], True) for title in _CYCLES]
+    passed = True
+    for title, make, wide in checks:
+        with _one_way(device, wide):
+            faults = {x: _fault(make, device, engine, x) for x in precisions}
+            verdict = "; ".join(f"FAILED in {x}, {fault}" for x, fault in faults.items() if fault)
+            passed &= not verdict
+            if not verdict:
+                verdict = f"agrees with the reference in {', '.join(precisions)}"
+                verdict += f"; {_times(make, device, engine)}" if timed else ""
+        print(f"    {title}: {verdict}", flush=True)
+    return passed
+
+
+@contextmanager
+def _one_way(device: torch.device, wide: bool) -> Iterator[None]:
+    """Have Triton's loops be one kernel, or launches, whichever would be faster."""
+    if targets.TARGETS.get(device.type) is not targets.CUDA:
+        yield
+        return
+    targets.TARGETS[device.type] = targets.CUDA._replace(ways=lambda *_: [Way(wide, scatters=True)])
+    try:
+        yield
+    finally:
+        targets.TARGETS[device.type] = targets.CUDA
+
+
 def _feed_forward() -> sp.Network:
-    layers = torch.nn.Linear(20, 30), sp.LIF(sp.Learnable(10.0), threshold=0.5)
-    return sp.Sequential(sp.Input(20), *layers)
+    net = sp.Network()
+    net.input, net.cells = sp.Input(_INPUTS), (cells := sp.NeuronGroup(NEURONS, _LIF))
+    net.fc = sp.Dense(net.input, cells)  # type: ignore[arg-type]
+    net.readout = sp.Readout(cells, "trace")
+    return net
 
 
-def _recurrent() -> sp.Network:
+def _with(**parts: Callable[..., nn.Module]) -> sp.Network:
+    """That network with further parts, each made from it."""
     net = _feed_forward()
-    net.loop = sp.Dense(group := net.get_submodule("2"), group)  # type: ignore[arg-type]
+    for name, make in parts.items():
+        net.add_module(name, make(net))
     return net
 
 
-def _plastic() -> sp.Network:
-    net = _feed_forward().requires_grad_(False)
-    net.rule = sp.OnlineSTDP(net.get_submodule("1"), w_min=-1.0, w_max=1.0)  # type: ignore[arg-type]
-    return net
+def _block() -> nn.Module:
+    layers = nn.Conv2d(6, 8, 3, padding=1, bias=False), nn.BatchNorm2d(8), _LIF
+    return sp.Block(nn.Unflatten(1, (6, 4, 4)), *layers, nn.Conv2d(8, 8, 1, bias=False), _LIF)
 
 
-_NETWORKS = {"feed-forward": _feed_forward, "recurrent": _recurrent, "STDP": _plastic}
+def _stdp(net: sp.Network, link: str = "fc") -> nn.Module:
+    net.requires_grad_(False)
+    return sp.OnlineSTDP(getattr(net, link), a_post=1e-2, a_pre=5e-3, w_min=-1.0, w_max=1.0)
 
 
-def _fault(make: Callable[[], sp.Network], device: torch.device, engine: str) -> str:
-    """The truth is the reference engine on the CPU, in float64 where the device has it."""
+def _sparse(net: sp.Network) -> nn.Module:
+    return sp.Sparse(net.cells, net.cells, p=0.05, delay=sp.random.uniform(1, 4))  # type: ignore[arg-type]
+
+
+_CYCLES: dict[str, Callable[[], nn.Module]] = {
+    "recurrent": partial(_with, loop=lambda net: sp.Dense(net.cells, net.cells)),
+    "sparse, with delays": partial(_with, loop=_sparse),
+    "STDP": partial(_with, rule=_stdp),
+    "STDP with competition": partial(
+        _with,
+        rule=_stdp,
+        inhibition=lambda net: sp.WinnerTakeAll(net.cells, 0.25),
+        norm=lambda net: sp.L1Normalize(net.fc, 8.0, every="step"),
+    ),
+    "sparse STDP": partial(_with, loop=_sparse, rule=partial(_stdp, link="loop")),
+}
+_NETWORKS = {"feed-forward": _feed_forward, "block with batch norm": _block, **_CYCLES}
+
+
+def _example(make: Callable[[], nn.Module], dtype: torch.dtype) -> tuple[nn.Module, Tensor]:
+    """Weights on a coarse binary grid have exact sums, in any order and in half precision."""
     torch.manual_seed(0)
-    dtype, tolerance = (
-        (torch.float32, 1e-3) if device.type == "mps" else (torch.float64, _TOLERANCE)
-    )
-    net, x = make().to(dtype), torch.rand(25, 3, 20) < 0.3
+    net = make().to(dtype)
+    for weight in net.parameters():
+        weight.detach().mul_(64).round_().div_(64)
+    return net, (torch.rand(STEPS, BATCH, _INPUTS) < 0.2).to(dtype)
+
+
+def _fault(make: Callable[[], nn.Module], device: torch.device, engine: str, precision: str) -> str:
+    """The truth is the reference engine on the CPU."""
+    net, x = _example(make, torch.float64 if precision == "float64" else torch.float32)
     expected = _results(copy.deepcopy(net), x, "reference")
     try:
-        found = _results(net.to(device), x.to(device), engine)
+        found = _results(net.to(device), x.to(device), engine, autocast=precision == "autocast")
     except Exception as error:  # A compiler or driver can fail in any way.
         return f"{type(error).__name__}: {error}"
-    difference = float((found.cpu() - expected).abs().max() / expected.abs().max())
-    return "" if difference <= tolerance else f"it differs by {difference:.1e}"
+    pairs = zip(found, expected, strict=True)
+    distances = [(a.cpu() - b).norm() / (b.norm() + 1e-6) for a, b in pairs]
+    distance = float(torch.stack(distances).max())
+    return "" if distance <= _TOLERANCES[precision] else f"it differs by {distance:.1e}"
 
 
-def _results(net: sp.Network, x: Tensor, engine: str) -> Tensor:
+def _results(net: nn.Module, x: Tensor, engine: str, *, autocast: bool = False) -> list[Tensor]:
     """Spikes, weights and gradients."""
-    net.engine = engine
-    y = net(x)
-    if y.requires_grad:
-        y.mean().backward()
-    tensors = [y, *net.parameters(), *(p.grad for p in net.parameters() if p.grad is not None)]
-    return torch.cat([each.detach().flatten() for each in tensors])
+    setattr(net, "engine", engine)  # noqa: B010
+    with torch.autocast(x.device.type, torch.float16) if autocast else nullcontext():
+        y = net(x)
+    trained = [each for each in net.parameters() if each.requires_grad]
+    gradients = torch.autograd.grad(y.square().sum() / STEPS, trained) if trained else ()
+    return [each.detach() for each in (y, *net.parameters(), *gradients)]
+
+
+def _times(make: Callable[[], nn.Module], device: torch.device, engine: str) -> str:
+    """The best of a few runs in float32, with the backward pass if there is one."""
+
+    def milliseconds(engine: str) -> float:
+        net, x = _example(make, torch.float32)
+        net, x, times = net.to(device), x.to(device), []
+        for _ in range(5):
+            start = time.perf_counter()
+            _results(net, x, engine)[-1].cpu()  # This waits for the device.
+            times.append(time.perf_counter() - start)
+        return 1e3 * min(times)
+
+    ours, reference = milliseconds(engine), milliseconds("reference")
+    return f"{ours:.1f} ms, {reference / ours:.1f} times as fast as the reference"

@@ -4,6 +4,7 @@ import copy
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 
 import spiking as sp
+from benchmarks import cuda_host
 from spiking import random
 from spiking.backend import targets
 
@@ -119,14 +121,28 @@ def test_everything_runs_on_meta_and_fake_cuda_tensors(link, rule):
     assert not watch.stray
 
 
-def test_stdp_makes_no_matrix_in_any_step(monkeypatch):
+@pytest.mark.parametrize(
+    "workload",
+    [partial(cuda_host.training, "recurrent"), cuda_host.digit],
+    ids=["recurrent", "stdp"],
+)
+def test_launches_on_cuda_do_not_grow_with_the_steps(workload, monkeypatch):
     monkeypatch.setitem(targets.TARGETS, "meta", targets.CUDA)
-    net, matrices = sp.DiehlCook(50, 40, engine="fused").to("meta"), []
-    for steps in (2, 9):
-        with Watch() as watch:
-            net(torch.rand(1, 50, device="meta"), steps=steps)
-        matrices.append(watch.sizes.count(50 * 40))
-    assert matrices[0] == matrices[1]
+    assert cuda_host.launches(workload(10)) == cuda_host.launches(workload(1000)) < 60
+
+
+def test_delays_on_cuda_keep_each_spike_once(monkeypatch):
+    monkeypatch.setitem(targets.TARGETS, "meta", targets.CUDA)
+    job, saved = cuda_host.delays(), {}
+
+    def note(x):
+        saved[x.untyped_storage()._cdata] = x.untyped_storage().nbytes()
+        return x
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x), Watch() as watch:
+        job()
+    assert sum(saved.values()) < 130e6
+    assert max(watch.sizes) < 256 * 700 * 256
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -19,7 +19,7 @@ LAYERS = [
     *(f"backend.{name}" for name in ("memory", "randomness", "graph", "describe")),
     *(f"backend.{name}" for name in ("time", "__init__", "schedule", "run")),
     *(f"backend.cpu.{name}" for name in ("__init__", "compiler", "library", "write", "launch")),
-    *(f"backend.cuda.{name}" for name in ("__init__", "compiler", "library", "write", "launch")),
+    *(f"backend.cuda.{name}" for name in ("__init__", "library", "compiler", "write", "launch")),
     "backend.targets",
     "parameters",
     "network",

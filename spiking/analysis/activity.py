@@ -142,7 +142,7 @@ def _count_run(found: Activity, call: Call) -> Iterator[str]:
             path = prefix + group.path
             share = y.abs().mean(0, dtype=torch.promote_types(y.dtype, torch.float32))
             found.rates[path], found.silent[path] = 1000 * share / net.dt, share == 0
-            found.saturated[path] = share.cpu() * _period(group, net.dt) >= _SATURATED
+            found.saturated[path] = share * _period(group, net.dt, share.device) >= _SATURATED
     for link in (part for part in compiled.parts if isinstance(part, Connection)):
         if (fan_out := _fan_out(link)) is None:
             yield prefix + link.path
@@ -150,10 +150,10 @@ def _count_run(found: Activity, call: Call) -> Iterator[str]:
             _add(found, prefix + link.path, sent[link.pre_assembly], fan_out)
 
 
-def _period(group: Group, dt: float) -> Tensor | int:
+def _period(group: Group, dt: float, device: torch.device) -> Tensor | int:
     """The fewest steps from one spike to the next."""
     holds = isinstance(group, NeuronGroup) and hasattr(group.model, "refractory")
-    return 1 + to_steps(group.get("refractory").cpu(), dt) if holds else 1  # type: ignore[operator]
+    return 1 + to_steps(group.get("refractory").to(device), dt) if holds else 1  # type: ignore[operator]
 
 
 def _fan_out(link: Connection) -> Tensor | int | None:

@@ -21,7 +21,8 @@ def _cpu_outer_sum(a: Tensor, x: Tensor, *ends: Tensor) -> Tensor:
 
 
 CPU = Target(
-    time_loop=bands.time_loop,
+    ways=lambda part, batch: [bands.time_loop],
+    manner=lambda part: "one kernel that loops over time",
     outer_sum=_cpu_outer_sum,
     moments=channels.moments,
     add_centred=channels.add_centred,
@@ -31,11 +32,13 @@ CPU = Target(
         OPERATIONS["conv"]: convolution.conv,
     },
     spike_shortcuts={},
-    event_driven=True,
+    joins_all=True,
+    reads_half=False,
     checked=False,
 )
 CUDA = Target(
-    time_loop=cuda.TimeLoop,
+    ways=cuda.ways,
+    manner=cuda.manner,
     outer_sum=sums.outer_sum,
     moments=sums.moments,
     add_centred=sums.add_centred,
@@ -44,7 +47,8 @@ CUDA = Target(
         OPERATIONS["mat_mult_weight"]: compact.linear,
         OPERATIONS["conv"]: compact.conv,
     },
-    event_driven=False,
+    joins_all=False,
+    reads_half=True,
     checked=True,
 )
 _TRACED = "the call is being traced, by torch.func or torch.export for instance"

@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from spiking.backend.internals import fake_mode, forbids_reading, is_fake, is_traced, is_wrapped
 
 #: About this many values of a tensor stand for all of them.
 _SAMPLED = 256
+_moved: Any = WeakIdKeyDictionary()
 
 
 def has_values(x: Tensor) -> bool:
@@ -52,6 +54,17 @@ class Derived:
         """A copy is of other tensors, so it starts out of date, and leaves out what is large."""
         plain = self.value and not any(isinstance(x, Tensor) for x in self.value)
         return Derived, (self.value if plain else None,)
+
+
+def moved(x: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`x.to`, but a constant is copied to a device only once, as that stalls a GPU."""
+    if x.device == device or x.requires_grad or is_traced() or fake_mode():
+        return x.to(device, dtype)
+    stamp = version_of(x), device, dtype
+    if _moved.get(x, [None])[0] != stamp:
+        with torch.inference_mode(False):
+            _moved[x] = stamp, x.to(device, dtype)
+    return _moved[x][1]
 
 
 def refuse_second_derivative() -> None:

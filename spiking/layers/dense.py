@@ -57,12 +57,12 @@ class Dense(PerSynapse):
             if not ((mask == 0) | (mask == 1)).all():
                 raise ValueError("a mask holds only 0 and 1; to scale synapses, set their weights")
             mask = mask != 0
-        self.register_buffer("mask", mask)
 
         if weight is None:
             fan_in = pre.size if mask is None else mask.sum(1, keepdim=True).clamp(min=1).cpu()
             weight = default_weight(self, shape, fan_in)
         self.weight = as_parameter(self, "weight", weight, shape)
+        self.register_buffer("mask", None if mask is None else mask.to(self.weight.device))
         if self.weight is not weight:  # A shared parameter may have other users.
             self.clear_absent_synapses(self.weight.detach())
         self.register_parameter("bias", as_bias(self, bias, self.weight))

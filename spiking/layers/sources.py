@@ -10,6 +10,7 @@ from torch import Tensor
 
 from spiking.backend.run.program import Feed
 from spiking.backend.run.reference import Span
+from spiking.backend.tensors import Derived
 from spiking.backend.time import to_steps
 from spiking.network.checks import require_non_negative, require_rate
 from spiking.network.groups import Source
@@ -101,14 +102,24 @@ class SpikeTimes(Source):
         self.times, self.neurons = times[order], neurons[order].astype(np.int64)
 
     def spike_feed(self, span: Span, dt: float, start: int) -> Feed:
-        steps = to_steps(self.times, dt).astype(np.int64) - start
+        steps = to_steps(self.times, dt).astype(np.int64)
+        ranks = steps * self.size + self.neurons
+        # Copying them to a GPU would stall it, so that is done only when they have changed.
+        [places] = (
+            vars(self)
+            .setdefault("_places", Derived())
+            .of(
+                [], lambda: (torch.tensor(ranks, device=span.device),), ranks.tobytes(), span.device
+            )
+        )
 
         def spikes(chunk: range) -> Tensor:
-            due = slice(*steps.searchsorted([chunk.start, chunk.stop]))
-            places = (steps[due] - chunk.start) * self.size + self.neurons[due]
-            index = torch.tensor(places, device=span.device)
+            first = start + chunk.start
+            index = (
+                places[slice(*steps.searchsorted([first, start + chunk.stop]))] - first * self.size
+            )
             counts = torch.zeros(len(chunk) * self.size, dtype=span.dtype, device=span.device)
-            counts.index_add_(0, index, counts.new_ones(len(places)))
+            counts.index_add_(0, index, counts.new_ones(len(index)))
             return counts.view(len(chunk), 1, *self.shape).expand(-1, span.batch, *self.shape)
 
         return spikes

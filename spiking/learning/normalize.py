@@ -59,7 +59,10 @@ class L1Normalize(Learner):
         if isinstance(target, numbers.Real):
             self.target = target
         else:
-            self.register_buffer("target", as_tensor(target).detach().flatten().clone())
+            device = self._weights()[0].device
+            self.register_buffer(
+                "target", as_tensor(target).detach().flatten().to(device, copy=True)
+            )
         self.every, self.clamp = every, clamp
         self._check()
         self.register_buffer("drift", self._weights()[0].new_zeros(self._rows()), persistent=False)

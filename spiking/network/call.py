@@ -150,7 +150,7 @@ class Call:
 
     def _setting(self) -> AbstractContextManager[object]:
         """What a program runs within. A short run cannot afford to enter any of it needlessly."""
-        outer, (_, _, dtype, device) = self._outer, self.span
+        outer, (_, _, dtype, device, _) = self._outer, self.span
         if outer is dtype and not self._compiled.has_derived_tensors and not may_autocast():
             return _NOTHING
         with ExitStack() as stack:

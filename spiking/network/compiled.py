@@ -176,7 +176,7 @@ class Compiled:
             with self._building():
                 graph = self.graph()
                 graph = for_single_steps(graph, self._per_run) if stream else graph
-                if not isinstance(target, str) and target.event_driven:
+                if not isinstance(target, str):
                     graph = lazily_decayed(graph)
                 graph = _compensated(graph, dtype, horizon)
                 for name in record:

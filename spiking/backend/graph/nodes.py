@@ -266,6 +266,12 @@ def is_outer(node: Node) -> bool:
     return node.op.form is Form.OUTER or (node.op.algebra is Algebra.PRODUCT and is_cross(node))
 
 
+def factors(outer: Node) -> tuple[Node, Node]:
+    """Those of an outer product: the values of the post and of the pre neurons."""
+    a, b = outer.inputs[:2]
+    return (a, b) if outer.op.form is Form.OUTER or a.shape[-1] == 1 else (b, a)
+
+
 def is_binary(node: Node) -> bool:
     """Whether its values are sure to be 0, 1 or NaN."""
     picks = node.op.form is Form.WINDOW and node.options.get("operation", "max") in ("max", "min")

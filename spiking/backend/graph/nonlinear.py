@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.internals import is_traced
+from spiking.backend.tensors import moved
 
 #: The most terms that exist at once, unless one neuron has more synapses.
 _BLOCK = 1 << 20
@@ -34,14 +35,14 @@ def reduce_windows(
     if not is_traced():
         return _Reduce.apply(x, weight, mask != 0, windows)
     # A tracer differentiates for itself, so here all terms exist at once.
-    index = (windows.corners[:, None, None] + windows.offsets).to(x.device)
+    index = moved(windows.corners, x.device)[:, None, None] + moved(windows.offsets, x.device)
     terms = _reduced(x.flatten(1)[:, index].flatten(0, 1), weight, mask != 0, windows)
     return terms.unflatten(0, (len(x), -1))
 
 
 def _blocks(x: Tensor, weight: Tensor, windows: Windows) -> Iterator[tuple[slice, slice, Tensor]]:
     """Ranges of (sample, position) pairs and of filters, with the indices that they read in x."""
-    corners, offsets = windows.corners.to(x.device), windows.offsets.to(x.device)
+    corners, offsets = moved(windows.corners, x.device), moved(windows.offsets, x.device)
     filters, synapses = weight.shape
     across = max(1, min(filters, _BLOCK // synapses))
     down, count = max(1, _BLOCK // (across * synapses)), len(x) * len(corners)

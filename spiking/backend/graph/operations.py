@@ -11,6 +11,7 @@ from spiking.backend.errors import GraphError
 from spiking.backend.graph import edges, nonlinear, windows
 from spiking.backend.graph.nodes import Algebra, Form, Operation, Trait
 from spiking.backend.shapes import BATCH, Shape, concrete, per_sample, sample_shape, sample_size
+from spiking.backend.tensors import moved
 
 
 def heaviside(x: Tensor) -> Tensor:
@@ -127,7 +128,7 @@ _TABLE = [
     Operation(
         "div",
         torch.div,
-        "{0} / {1}",
+        "divide({0}, {1})",
         lambda g, y, a, b: (g / b, -g * (a / b / b)),
         algebra=Algebra.QUOTIENT,
     ),
@@ -151,7 +152,9 @@ _TABLE = [
     Operation("cos", torch.cos, "cos({0})", lambda g, y, x: (-g * x.sin(),)),
     Operation("atan", torch.atan, "atan({0})", lambda g, y, x: (g / (1 + x * x),)),
     Operation("tanh", torch.tanh, "tanh({0})", lambda g, y, x: (g * (1 - y * y),)),
-    Operation("sigmoid", torch.sigmoid, "1 / (1 + exp(-{0}))", lambda g, y, x: (g * (1 - y) * y,)),
+    Operation(
+        "sigmoid", torch.sigmoid, "divide(1, 1 + exp(-{0}))", lambda g, y, x: (g * (1 - y) * y,)
+    ),
     Operation(
         "erf",
         torch.erf,
@@ -304,7 +307,7 @@ _TABLE = [
     _library("permute", lambda x, axes: x.permute(axes), _permuted_shape),
     _library(
         "take",
-        lambda x, index: x.index_select(-1, index.to(x.device)),
+        lambda x, index: x.index_select(-1, moved(index, x.device)),
         lambda x, *, index: (*x[:-1], len(index)),
     ),
     # A window of past values, newest first: push one in and scale the rest by `kept`, or sum them

@@ -81,7 +81,8 @@ def thinned(
     )
     if max(strides) == 1 or (padding != "valid" and any(per_axis("", padding, x.ndim - 2, 0))):
         return x, options
-    return x[(..., *(slice(None, None, k) for k in strides))], options | {"stride": 1}
+    kept = [slice(None, None, k) for k in (1, 1, *strides)]
+    return x[tuple(kept)], options | {"stride": 1}
 
 
 def conv(x: Tensor, weight: Tensor, **options: Any) -> Tensor:

@@ -33,6 +33,8 @@ class Batched:
     def _evaluate(self, node: Node, inputs: list[Tensor], span: Span) -> Tensor:
         if node.op.form is Form.ELEMENTWISE:
             return evaluate(node, inputs, span)
+        if span.half and node in self.part.narrow:
+            span = span._replace(dtype=span.half)
         shortcut = self.shortcuts.get(node.op)
         if node.op in self.spike_shortcuts and is_binary(node.inputs[0]):
             shortcut = self.spike_shortcuts[node.op]

@@ -17,7 +17,7 @@ from spiking.backend.shapes import per_sample, sample_size
 #: Without gradients, no sequence of a chunk has more elements than this.
 _CHUNK = 1 << 22
 #: No chunk updates more elements of state than this, so that Ctrl-C is heard within about a second.
-_WORK = 1 << 28
+_WORK, _WORK_ON_GPU = 1 << 28, 1 << 34
 #: A kernel adds up the gradient of a parameter over a chunk, which in float32 must not be too long.
 LONGEST_SUM = 1 << 13
 #: The weights that a loop can visit for the cost of one element of state.
@@ -73,7 +73,9 @@ class Chunks:
                 "call eval() on it, or run in pieces that carry state",
             )
             return span.steps
-        longest = max(1, _WORK // self._work // span.batch)
+        longest = max(
+            1, (_WORK if span.device.type == "cpu" else _WORK_ON_GPU) // self._work // span.batch
+        )
         small = max(1, _CHUNK // self._widest // span.batch)
         if span.steps <= min(small, LONGEST_SUM):
             return longest

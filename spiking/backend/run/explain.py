@@ -104,9 +104,7 @@ def _kernel(part: Part, target: Target) -> str:
     plan = StepPlan(part)
     if plan.elementwise:
         return "one elementwise kernel that loops over time"
-    if not target.event_driven:
-        return f"{len(plan.sweeps)} passes in each step, each a generated kernel or a PyTorch call"
-    notes = ["one kernel that loops over time"]
+    notes = [target.manner(part)]
     products = [n for n in part.nodes if n.op.has(Trait.WEIGHTED)]
     if not all(map(narrows, products)):
         notes.append("products are event-driven")

@@ -1,8 +1,8 @@
 """Running a part as a kernel, under autograd."""
 
 import warnings
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,8 +13,8 @@ from spiking.backend.graph.nodes import Node, ordered
 from spiking.backend.graph.operations import NUMBER
 from spiking.backend.internals import keeps_graph
 from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
-from spiking.backend.run.target import Binding, Target, TimeLoop, run_once
-from spiking.backend.run.trial import fault_of
+from spiking.backend.run.target import Binding, Target, TimeLoop, Way, run_once
+from spiking.backend.run.trial import fault_of, seconds_of
 from spiking.backend.schedule.derivatives import Gradient, differentiate
 from spiking.backend.schedule.part import Part
 from spiking.backend.shapes import concrete, sample_size
@@ -49,17 +49,17 @@ class Fused:
     def __init__(self, part: Part, target: Target, dtype: torch.dtype, *, strict: bool) -> None:
         self.part, self._dtype, self._strict = part, dtype, strict
         self.target, self.fault, self.saved_size = target, "", 0
-        self._tried: set[tuple[bool, ...]] = set()
+        self._chosen: dict[Hashable, Way] = {}
+        self._faults: dict[tuple[Way, tuple[bool, ...]], str] = {}
+        self._plain: dict[Way, TimeLoop] = {}
         self._outside = [*part.sequences, *(x for x in part.statics if x.op is not NUMBER)]
         self.inputs = [*self._outside, *(carry.read for carry in part.lasting)]
-        self._pairs: dict[tuple[bool, ...], _Pair | None] = {}
+        self._pairs: dict[tuple[Way, tuple[bool, ...]], _Pair | None] = {}
 
     def run(self, values: Values, carried: Carried, span: Span) -> None:
         """Add the part's outputs, [steps, ...], to `values`, and advance `carried`."""
-        if self.target.checked and not self.fault:
-            self._try(values, carried, span)
-        if not self.fault:
-            self._run(values, carried, span)
+        if way := self._way(values, carried, span):
+            self._run(way, values, carried, span)
         elif self._strict:
             raise FusionError(f'{self.fault}; use engine="auto", which steps that part in PyTorch')
         else:
@@ -67,13 +67,13 @@ class Fused:
 
     def bind(self, values: Values, carried: Carried, span: Span) -> Binding | None:
         """Its kernel without gradients, unless that has failed its trial."""
-        if self.target.checked and not self.fault:
-            self._try(values, carried, span)
-        return None if self.fault else self._plain.bind(values, carried, span)
+        way = self._way(values, carried, span)
+        return self._without_gradients(way).bind(values, carried, span) if way else None
 
-    @cached_property
-    def _plain(self) -> TimeLoop:
-        return self.target.time_loop(self.part, self._dtype)
+    def _without_gradients(self, way: Way) -> TimeLoop:
+        if way not in self._plain:
+            self._plain[way] = way(self.part, self._dtype)
+        return self._plain[way]
 
     def _given(self, values: Values, carried: Carried) -> tuple[list[Tensor], tuple[bool, ...]]:
         """The tensors of `inputs`, and which of them want gradients."""
@@ -83,30 +83,57 @@ class Fused:
         ]
         return tensors, tuple(x.requires_grad for x in tensors) if torch.is_grad_enabled() else ()
 
-    def _try(self, values: Values, carried: Carried, span: Span) -> None:
+    def _way(self, values: Values, carried: Carried, span: Span) -> Way | None:
+        """The fastest of those that are right, which is found once for each kind of run."""
+        if not self.target.checked:
+            if span.batch not in self._chosen:
+                self._chosen[span.batch] = self.target.ways(self.part, span.batch)[0]
+            return self._chosen[span.batch]
         tensors, wants = self._given(values, carried)
-        if wants in self._tried or not all(map(has_values, tensors)):
-            return
-        if fault := fault_of(self._run, self.part, values, carried, span):
-            self.fault = f"the kernel of {', '.join(self.part.owners)} failed its trial ({fault})"
-            if not self._strict:
-                warnings.warn(f"{self.fault}, so that part is stepped in PyTorch", stacklevel=2)
-        self._tried.add(wants)
+        wants = wants if any(wants) else ()
+        key = span.batch, wants, torch.are_deterministic_algorithms_enabled()
+        if key not in self._chosen and not self.fault:
+            ways = self.target.ways(self.part, span.batch)
+            if all(map(has_values, tensors)):
+                ways = self._right_ones(ways, wants, values, carried, span)
+            if len(ways) > 1 and all(map(has_values, tensors)):
+                given = self.part, values, carried, span
+                ways = [min(ways, key=lambda way: seconds_of(partial(self._run, way), *given))]
+            self._chosen.update({key: ways[0]} if ways else {})
+        return None if self.fault else self._chosen[key]
 
-    def _run(self, values: Values, carried: Carried, span: Span) -> None:
+    def _right_ones(
+        self, ways: Sequence[Way], wants: tuple[bool, ...], *given: Any
+    ) -> Sequence[Way]:
+        """Those that pass their trial. If none does, the part is at fault from then on."""
+        news = [way for way in ways if (way, wants) not in self._faults]
+        for way in news:
+            self._faults[way, wants] = fault_of(partial(self._run, way), self.part, *given)
+        right = [way for way in ways if not self._faults[way, wants]]
+        faults = (self._faults[way, wants] for way in (news if right else ways))
+        if fault := next(filter(None, faults), ""):
+            message = f"the kernel of {', '.join(self.part.owners)} failed its trial ({fault})"
+            self.fault = "" if right else message
+            if right or not self._strict:
+                instead = (
+                    "another form of it is used" if right else "that part is stepped in PyTorch"
+                )
+                warnings.warn(f"{message}, so {instead}", stacklevel=2)
+        return right
+
+    def _run(self, way: Way, values: Values, carried: Carried, span: Span) -> None:
         part = self.part
         tensors, wants = self._given(values, carried) if torch.is_grad_enabled() else ([], ())
         self.saved_size = 0
         if not any(wants):
-            outputs, finals = run_once(self._plain, values, carried, span)
+            outputs, finals = run_once(self._without_gradients(way), values, carried, span)
             values.update(outputs)
             carried.update(finals)
             return
-        if wants not in self._pairs:
-            self._pairs[wants] = self._pair(
-                [x for x, w in zip(self.inputs, wants, strict=True) if w]
-            )
-        if pair := self._pairs[wants]:
+        if (way, wants) not in self._pairs:
+            wanted = [x for x, is_wanted in zip(self.inputs, wants, strict=True) if is_wanted]
+            self._pairs[way, wants] = self._pair(way, wanted)
+        if pair := self._pairs[way, wants]:
             self.saved_size = pair.saved_size
             results = _Loop.apply(self, pair, span, *tensors)
             values.update(zip(part.outputs, results, strict=False))
@@ -116,7 +143,7 @@ class Fused:
         else:
             Stepped(part).run(values, carried, span)
 
-    def _pair(self, wanted: list[Node]) -> _Pair | None:
+    def _pair(self, way: Way, wanted: list[Node]) -> _Pair | None:
         try:
             gradient = differentiate(self.part, wanted)
         except FusionError as error:
@@ -138,10 +165,7 @@ class Fused:
         ]
         derived = ordered((x for x in read if not x.varying), stop=known)
         saved = [x for x in (*read, *(x for node in derived for x in node.inputs)) if x in known]
-        kernels = (
-            self.target.time_loop(forward, self._dtype),
-            self.target.time_loop(backward, self._dtype),
-        )
+        kernels = way(forward, self._dtype), way(backward, self._dtype)
         saved = list(dict.fromkeys(saved))
         size = sum(sample_size(x.shape) for x in saved if x in forward.outputs)
         return _Pair(gradient, *kernels, saved, derived, size)
@@ -213,7 +237,10 @@ def _gradients(
     terms = [(node, first[name]) for node, name in gradient.sums]
     for node, outer in gradient.outers:
         sides, ends = outer.inputs[:2], [values[x] for x in outer.inputs[2:]]
-        a, x = (values[x].expand(span.steps, *concrete(x.shape, span.batch)) for x in sides)
+        a, x = (
+            values[x].to(span.dtype).expand(span.steps, *concrete(x.shape, span.batch))
+            for x in sides
+        )
         terms.append((node, fused.target.outer_sum(a.flatten(2), x.flatten(2), *ends)))
     for node, term in terms:
         term = term.sum_to_size(concrete(node.shape, span.batch))

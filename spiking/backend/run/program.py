@@ -37,7 +37,7 @@ from spiking.backend.schedule.batch_norm import expansions
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.scheduler import Mode, Scheduled, schedule
 from spiking.backend.shapes import concrete
-from spiking.backend.tensors import BuffersAsNow, has_values
+from spiking.backend.tensors import BuffersAsNow, has_values, is_autocasting
 
 ENGINES = ("auto", "fused", "reference")
 #: An input: one tensor for the whole run, or a function from a range of steps to their values.
@@ -83,6 +83,9 @@ class Program:
     ) -> None:
         graph, scheduled = _scheduled(graph, record, engine, target, replayed)
         self.graph, self._closed = graph, closed
+        self._reads_half = (
+            not isinstance(target, str) and target.reads_half and dtype is torch.float32
+        )
         self.recorded = {name: graph.values[name] for name in record}
         self._wanted = wanted = dict.fromkeys(self.recorded.values())
         scheduled = _learning_in_place(graph, scheduled, wanted)
@@ -127,6 +130,8 @@ class Program:
 
         With `recompute`, only the state between chunks is kept for the backward pass.
         """
+        if self._reads_half and is_autocasting(span.device):
+            span = span._replace(half=torch.get_autocast_dtype(span.device.type))
         statics = self.statics.values(feeds, span)
         carried = self.starting_values(statics, start)
         pieces: dict[Node, list[Tensor]] = {node: [] for node in self._wanted}
@@ -297,9 +302,9 @@ def _scheduled(
 
     def parts(graph: Graph) -> list[Scheduled]:
         wanted = dict.fromkeys(graph.values[name] for name in record)
-        event_driven = not isinstance(target, str) and target.event_driven
+        joins_all = not isinstance(target, str) and target.joins_all
         return schedule(
-            graph, wanted, fuse=engine != "reference", event_driven=event_driven, replayed=replayed
+            graph, wanted, fuse=engine != "reference", joins_all=joins_all, replayed=replayed
         )
 
     scheduled = parts(graph)

@@ -13,19 +13,24 @@ from spiking.backend.graph.nodes import Node, Trait
 from spiking.backend.graph.operations import CALL, INDEX, ITEM, NUMBER, STATE, TENSOR
 from spiking.backend.schedule.part import Part
 from spiking.backend.shapes import concrete
-from spiking.backend.tensors import without_autocast
+from spiking.backend.tensors import moved, without_autocast
 
 Values = dict[Node, Tensor]
 Carried = dict[str, Tensor]
 
 
 class Span(NamedTuple):
-    """A stretch of a run: its length, and the kind of tensors that it computes with."""
+    """A stretch of a run: its length, and the kind of tensors that it computes with.
+
+    Attributes:
+        half: Under autocast, the dtype of the sequences that a part lists as `narrow`.
+    """
 
     steps: int
     batch: int
     dtype: torch.dtype
     device: torch.device
+    half: torch.dtype | None = None
 
 
 def evaluate(
@@ -59,7 +64,7 @@ def _fetched(node: Node, span: Span) -> Tensor:
         )
     if tensor.dtype is span.dtype and tensor.device == span.device:
         return tensor
-    return tensor.to(span.device, None if node.op is INDEX else span.dtype)
+    return moved(tensor, span.device, None if node.op is INDEX else span.dtype)
 
 
 def _returned(node: Node, result: object, span: Span) -> Tensor:
@@ -93,7 +98,7 @@ class Stepped:
 
     def _run(self, values: Values, carried: Carried, span: Span) -> None:
         part = self.part
-        sequences = {node: values[node].contiguous().unbind(0) for node in part.sequences}
+        sequences = {x: values[x].to(span.dtype).contiguous().unbind(0) for x in part.sequences}
         queues = {
             c.name: deque(carried[c.name].unbind(0) if c.delay > 1 else [carried[c.name].clone()])
             for c in part.carries

@@ -91,7 +91,7 @@ class Replay:
             return unscaled({name: x.clone() for name, x in carried.items() if name not in own})
 
     def _sequence(self, node: Node) -> Tensor:
-        steps, batch, dtype, device = self._span
+        steps, batch, dtype, device, _ = self._span
         return torch.empty(steps, *concrete(node.shape, batch), dtype=dtype, device=device)
 
     def _do(self, launch: Launch) -> None:

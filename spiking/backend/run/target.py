@@ -1,6 +1,6 @@
 """What the fused engine needs from a kind of device. `backend.targets` has one for each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -49,6 +49,10 @@ class TimeLoop(Protocol):
         """A carry that is missing starts at its initial number."""
 
 
+#: Compiles a part for one dtype. Equal ways give the same kernels.
+Way = Callable[[Part, torch.dtype], TimeLoop]
+
+
 def run_once(
     loop: TimeLoop, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor], span: Span
 ) -> tuple[Values, Carried]:
@@ -63,22 +67,27 @@ class Target(NamedTuple):
     """A code generator, and how to use it.
 
     Attributes:
-        time_loop: Compiles a part for one dtype.
+        ways: Those that might be the fastest for a part at a batch size, the likeliest first.
+        manner: How a part's kernel runs, in a few words.
         outer_sum: A weight's gradient from two sequences, and the ends of its edges if it has any.
         moments: The mean and the variance of each channel of x, [steps, batch, channels, ...].
         add_centred: `(total, x, mean, slope, constant)` gives `total + (x - mean) * slope +
             constant`, with one of the last three for each channel. It may overwrite `total`.
         shortcuts: Faster forms of some operations over all steps at once.
         spike_shortcuts: The same, for a first operand that is known to be 0 or 1.
-        event_driven: A whole step, whatever it does, is one kernel that follows the spikes.
-        checked: Each kernel is compared with the reference engine before its first use.
+        joins_all: Any neighbours may share a kernel, whatever they do.
+        reads_half: Kernels take and give sequences in half precision.
+        checked: Each way is compared with the reference engine before its first use, and if several
+            agree with it, they are timed.
     """
 
-    time_loop: Callable[[Part, torch.dtype], TimeLoop]
+    ways: Callable[[Part, int], Sequence[Way]]
+    manner: Callable[[Part], str]
     outer_sum: Callable[..., Tensor]
     moments: Callable[[Tensor], tuple[Tensor, Tensor]]
     add_centred: Callable[..., Tensor]
     shortcuts: Shortcuts
     spike_shortcuts: Shortcuts
-    event_driven: bool
+    joins_all: bool
+    reads_half: bool
     checked: bool

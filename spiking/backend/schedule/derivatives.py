@@ -114,11 +114,13 @@ def differentiate(part: Part, wanted: Collection[Node]) -> Gradient:
     touched = {*backward.sequences, *backward.nodes, *seeds, *(carry.read for carry in later)}
     if matrices & touched or any(map(layout.obstacle, backward.nodes)):
         raise FusionError("a gradient has to pass through weights that change during the run")
+    in_full = {*factors, *(each for x, each in sequences.items() if x not in part.narrow)}
     extra = [x for x in saved if x not in part.sequences and x not in part.outputs]
     backward = replace(
         backward,
         transient=part.transient & {carry.name for carry in later},
         totals=frozenset(name for node, name in sums if not per_sample(node.shape)),
+        narrow=frozenset(sequences.values()) - in_full,
     )
     if not kept and (replay := _replay([x for x in saved if x not in part.sequences], part)):
         extra, backward = [], replace(backward, replay=replay)

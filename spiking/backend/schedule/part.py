@@ -21,6 +21,8 @@ class Part:
         outputs: The values to deliver for every step.
         backwards: Whether time runs from the last step to the first.
         spare: The sequences that nothing needs afterwards, so that outputs may overwrite them.
+        narrow: The sequences and outputs that may be in half precision under autocast, since they
+            come from or go to nothing but its products and convolutions.
         transient: The carries that start at their initial numbers, and whose last values nobody
             wants. They need never be in memory as a whole.
         totals: The carries that only add up, from zero. Their last values may have any length
@@ -36,6 +38,7 @@ class Part:
     outputs: tuple[Node, ...]
     backwards: bool = False
     spare: frozenset[Node] = frozenset()
+    narrow: frozenset[Node] = frozenset()
     transient: frozenset[str] = frozenset()
     totals: frozenset[str] = frozenset()
     learned: frozenset[str] = frozenset()

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from spiking.backend.graph.nodes import Carry, Form, Graph, Node, Trait, ordered
+from spiking.backend.graph.nodes import Carry, Form, Graph, Node, Trait, is_binary, ordered
 from spiking.backend.graph.operations import CALL, INPUT, LATE, MODULE, NOISE, NORMALIZE, STATE
 from spiking.backend.schedule.cycles import components, connected
 from spiking.backend.schedule.layout import Layout, narrows
@@ -53,23 +53,23 @@ def schedule(
     wanted: Collection[Node],
     *,
     fuse: bool,
-    event_driven: bool,
+    joins_all: bool,
     replayed: bool = False,
 ) -> list[Scheduled]:
     """Cut the work that a run needs into parts, in the order in which they run.
 
     Without `fuse` it is all stepped together, except that a module on no cycle still sees all steps
-    at once, since that is part of its meaning (think of batch norm). Unless kernels are
-    `event_driven`, only elementwise work is joined, as anything else takes launches in every step.
-    If they are, and the parts will be `replayed`, even a product on no cycle is a kernel: it then
-    gets its weights transposed once and for all.
+    at once, since that is part of its meaning (think of batch norm). Without
+    `joins_all`, products and reductions keep to themselves, as they decide how a GPU can divide a
+    kernel. With it, and if the parts will be `replayed`, even a product on no cycle is a kernel: it
+    then gets its weights transposed once and for all.
     """
     nodes, carries = _needed(graph, wanted)
     layout = Layout(nodes, carries)
     sources = _sources(nodes, carries, layout)
-    joiners = _worth_joining(nodes) if event_driven else set()
-    found = [_classify(each, layout, fuse, event_driven, joiners) for each in components(sources)]
-    if replayed and fuse and event_driven:
+    joiners = _worth_joining(nodes) if joins_all else set()
+    found = [_classify(each, layout, fuse, joins_all, joiners) for each in components(sources)]
+    if replayed and fuse and joins_all:
         found = [_as_kernel(each, layout) for each in found]
     groups = _merge(found, sources, fuse)
 
@@ -92,7 +92,7 @@ def schedule(
         )
         mode = next((each.mode for each in group if each.mode), Mode.BATCHED)
         scheduled.append(Scheduled(part, mode, group[0].reason))
-    return _with_spare(scheduled, wanted)
+    return _with_narrow(_with_spare(scheduled, wanted), wanted)
 
 
 def can_batch(node: Node) -> bool:
@@ -120,6 +120,34 @@ def _with_spare(scheduled: list[Scheduled], wanted: Collection[Node]) -> list[Sc
     return [
         each._replace(part=replace(each.part, spare=frozenset(spare & {*each.part.sequences})))
         for each in scheduled
+    ]
+
+
+def _with_narrow(scheduled: list[Scheduled], wanted: Collection[Node]) -> list[Scheduled]:
+    """A product gives kernels what autocast has rounded already, and spikes lose nothing."""
+    readers = defaultdict(list)
+    for each in scheduled:
+        for x in each.part.sequences:
+            readers[x].append(each)
+
+    def is_product(each: Scheduled) -> bool:
+        return each.mode is Mode.BATCHED and all(x.op.has(Trait.FRESH) for x in each.part.nodes)
+
+    def is_kernel(each: Scheduled) -> bool:
+        return each.mode is Mode.KERNEL or each.part.nodes[0].op is NORMALIZE
+
+    narrow = set[Node]()
+    for each in scheduled:
+        for x in (node for node in each.part.outputs if node not in wanted and readers[node]):
+            passes_on = x.op is NORMALIZE and x.inputs[0] in narrow
+            to_kernels = is_product(each) and all(map(is_kernel, readers[x]))
+            to_products = is_kernel(each) and is_binary(x) and all(map(is_product, readers[x]))
+            narrow.update([x] * (passes_on or to_kernels or to_products))
+    return [
+        x._replace(
+            part=replace(x.part, narrow=frozenset(narrow & {*x.part.sequences, *x.part.outputs}))
+        )
+        for x in scheduled
     ]
 
 
@@ -175,7 +203,7 @@ def _worth_joining(nodes: list[Node]) -> set[Node]:
 
 
 def _classify(
-    nodes: list[Node], layout: Layout, fuse: bool, event_driven: bool, joiners: Collection[Node]
+    nodes: list[Node], layout: Layout, fuse: bool, joins_all: bool, joiners: Collection[Node]
 ) -> _Component:
     alone, form = len(nodes) == 1 and can_batch(nodes[0]), nodes[0].op.form
     if not fuse:
@@ -185,8 +213,8 @@ def _classify(
             else _Component(nodes, Mode.STEPPED)
         )
     obstacles = [f"in {node.owner!r}, {why}" for node in nodes if (why := layout.obstacle(node))]
-    simple = (Form.LEAF, Form.ELEMENTWISE, Form.VIEW)
-    joins = not obstacles and (event_driven or all(node.op.form in simple for node in nodes))
+    simple = (Form.LEAF, Form.ELEMENTWISE, Form.VIEW, Form.HISTORY, Form.EDGES)
+    joins = not obstacles and (joins_all or all(node.op.form in simple for node in nodes))
     if not alone:
         mode = Mode.STEPPED if obstacles else Mode.KERNEL
         return _Component(nodes, mode, "".join(obstacles[:1]), joins)

@@ -2,16 +2,18 @@
 
 from array import array
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from spiking.backend.cpu.compiler.machine import Loaded
-from spiking.backend.cpu.launch import threads
+from spiking.backend.cpu.launch import threads, workspace
 from spiking.backend.cpu.launch.scratch import Scratch, ScratchPool
-from spiking.backend.cpu.launch.slots import Sliding, Slot
+from spiking.backend.cpu.launch.slots import Slot
 from spiking.backend.graph.nodes import Carry, Node
 from spiking.backend.run.reference import Carried, Span, Values
+from spiking.backend.run.sliding import Sliding
 
 #: The positions in a block of arguments of the counter of tasks, and of `done` and `again`.
 _TASKS, _DONE, _AGAIN = 0, 2, 3
@@ -48,8 +50,10 @@ class Binding:
         self, launch: Launch, values: Mapping[Node, Tensor], carried: Mapping[str, Tensor]
     ) -> None:
         self._launch, self._done = launch, 0
-        self._windows = {c.name: Sliding(c, carried[c.name], launch.span) for c in launch.windows}
-        for window in self._windows.values():
+        self._windows: dict[str, Sliding] = {}
+        for c in launch.windows:
+            empty = partial(workspace.empty, dtype=launch.span.dtype)
+            window = self._windows[c.name] = Sliding(c, carried[c.name], launch.span, empty)
             values = {**values, **window.views}
         self._block = block = launch.block[:]
         self._tensors = tensors = list[Tensor]()

@@ -11,7 +11,7 @@ from spiking.backend.cpu.launch.copies import contiguous, copy_into
 from spiking.backend.cpu.launch.threads import described
 from spiking.backend.cpu.write.source import Buffer, Edges, Role
 from spiking.backend.graph.nodes import Carry, Node
-from spiking.backend.run.reference import Span, Values, evaluate
+from spiking.backend.run.reference import Span, evaluate
 from spiking.backend.schedule.layout import core
 from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.shapes import concrete, sample_size
@@ -125,25 +125,3 @@ class Slot:
         if isinstance(carry := self.buffer.of, Carry):
             x = self._part.out_of_ring(carry, x, done)
         return x.movedim(-1, self._moved) if self._moved else x
-
-
-class Sliding:
-    """The array along which a window of past values moves.
-
-    Attributes:
-        views: The window before and after each step's push. They overlap.
-    """
-
-    def __init__(self, carry: Carry, start: Tensor, span: Span) -> None:
-        width, size = carry.read.options["width"], start.shape[1]
-        array = workspace.empty((span.batch, size + span.steps * width), span.dtype)
-        windows = array.unfold(1, size, width).transpose(0, 1)
-        self.views: Values = {carry.read: windows[:-1], carry.write: windows[1:]}
-        self._first, self._last = windows[0], windows[-1]
-        self.begin(start)
-
-    def final(self) -> Tensor:
-        return self._last.clone()
-
-    def begin(self, start: Tensor) -> None:
-        self._first.copy_(start.detach())

@@ -26,6 +26,10 @@ def where(condition: Vector, a: Any, b: Any) -> Vector:
     return condition.choose("!=", 0, a, b)
 
 
+def divide(a: Any, b: Vector) -> Vector:
+    return a / b
+
+
 def absolute(x: Vector) -> Vector:
     return x.intrinsic("fabs")
 

@@ -9,7 +9,7 @@ from contextlib import nullcontext
 from spiking.backend.cpu.write.places import Places
 from spiking.backend.cpu.write.source import FIRST_STEP, Buffer, Role, call, less
 from spiking.backend.cpu.write.vectors import VectorLoop
-from spiking.backend.graph.nodes import Form, Node, is_outer
+from spiking.backend.graph.nodes import Node, factors, is_outer
 from spiking.backend.graph.operations import NUMBER
 from spiking.backend.schedule.layout import Space
 from spiking.backend.schedule.loops import Loop
@@ -139,12 +139,6 @@ class MatrixLoop:
             for weights in self._mirrored:
                 source.line(call("changed_column", *at.mirror(weights), "i"))
         source.line(f"age({columns})")
-
-
-def factors(outer: Node) -> tuple[Node, Node]:
-    """The values of the post and of the pre neurons."""
-    a, b = outer.inputs
-    return (a, b) if outer.op.form is Form.OUTER or a.shape[-1] == 1 else (b, a)
 
 
 class _Column(VectorLoop):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from spiking.backend.cpu.write.calls import DIVIDED, ROUTINES, newest, write_news
 from spiking.backend.cpu.write.lists import write_list_loop
-from spiking.backend.cpu.write.matrices import MatrixLoop, factors
+from spiking.backend.cpu.write.matrices import MatrixLoop
 from spiking.backend.cpu.write.places import Places
 from spiking.backend.cpu.write.vectors import VectorLoop
-from spiking.backend.graph.nodes import Carry, Form, Node, Trait
+from spiking.backend.graph.nodes import Carry, Form, Node, Trait, factors
 from spiking.backend.schedule.barriers import Access
 from spiking.backend.schedule.loops import Loop
 from spiking.backend.schedule.sparsity import Visits

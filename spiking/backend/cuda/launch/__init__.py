@@ -1,1 +1,1 @@
-"""Launches the kernels, and calls PyTorch for what they leave to it."""
+"""Binds tensors to the kernels and launches them."""

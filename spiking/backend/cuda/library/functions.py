@@ -1,7 +1,4 @@
-"""The functions that the table of operations names, for Triton kernels.
-
-They are built from `triton.language` alone, so that they also run under Triton's interpreter.
-"""
+"""The functions that the table of operations names, and its reductions."""
 
 import triton
 import triton.language as tl
@@ -17,9 +14,21 @@ def absolute(x: tl.tensor) -> tl.tensor:
     return tl.abs(x)
 
 
+# In float32, Triton's plain forms of these two are approximate.
+@triton.jit
+def divide(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    if b.dtype == tl.float32:
+        return tl.div_rn(a, b)
+    else:  # noqa: RET505  (Triton compiles what follows a return too.)
+        return a / b
+
+
 @triton.jit
 def sqrt(x: tl.tensor) -> tl.tensor:
-    return tl.sqrt(x)
+    if x.dtype == tl.float32:
+        return tl.sqrt_rn(x)
+    else:  # noqa: RET505
+        return tl.sqrt(x)
 
 
 @triton.jit
@@ -60,12 +69,12 @@ def heaviside(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def maximum(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    return tl.where((a < b) | (b != b), b, a)
+    return tl.where(b != b, b, tl.where(a < b, b, a))
 
 
 @triton.jit
 def minimum(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    return tl.where((a > b) | (b != b), b, a)
+    return tl.where(b != b, b, tl.where(a > b, b, a))
 
 
 @triton.jit
@@ -81,7 +90,7 @@ def expm1(x: tl.tensor) -> tl.tensor:
     """Near 0, by the Taylor series."""
     series = x * 0 + 1
     for k in tl.static_range(13, 1, -1):
-        series = 1 + series * x / k
+        series = 1 + series * x * (1 / k)
     return tl.where(tl.abs(x) < 0.35, series * x, tl.exp(x) - 1)
 
 
@@ -89,13 +98,13 @@ def expm1(x: tl.tensor) -> tl.tensor:
 def log1p(x: tl.tensor) -> tl.tensor:
     """The factor undoes the rounding of 1 + x."""
     u = x + 1
-    return tl.where((u == 1) | (x == float("inf")), x, tl.log(u) * (x / (u - 1)))
+    return tl.where((u == 1) | (x == float("inf")), x, tl.log(u) * divide(x, u - 1))
 
 
 @triton.jit
 def tanh(x: tl.tensor) -> tl.tensor:
     t = expm1(-2 * tl.abs(x))
-    return tl.where(x < 0, t, -t) / (t + 2)
+    return divide(tl.where(x < 0, t, -t), t + 2)
 
 
 @triton.jit
@@ -103,15 +112,32 @@ def atan(x: tl.tensor) -> tl.tensor:
     """The angle is halved three times, and then found by the Taylor series."""
     y = tl.where(tl.abs(x) > 1e17, tl.where(x < 0, -1e17, 1e17), x)
     for _ in tl.static_range(3):
-        y = y / (1 + tl.sqrt(1 + y * y))
+        y = divide(y, 1 + sqrt(1 + y * y))
     series = y * 0
     for k in tl.static_range(23, 0, -2):
-        series = (y * 0 + 1) / k - series * y * y
+        series = 1 / k - series * y * y
     return 8 * y * series
 
 
 @triton.jit
 def power(x: tl.tensor, p: tl.tensor) -> tl.tensor:
+    x, p = tl.broadcast(x, p)
     size = tl.where((p == 0) | (x == 1), 1, tl.exp(p * tl.log(tl.abs(x))))
     signed = tl.where(p != 2 * tl.floor(p * 0.5), -size, size)
     return tl.where(x < 0, tl.where(p == tl.floor(p), signed, float("nan")), size)
+
+
+@triton.jit
+def reduce_sum(x: tl.tensor, axis: tl.constexpr) -> tl.tensor:
+    return tl.sum(x, axis)
+
+
+@triton.jit
+def reduce_max(x: tl.tensor, axis: tl.constexpr) -> tl.tensor:
+    """The sum passes a NaN on, which `tl.max` would not."""
+    return tl.max(x, axis) + tl.sum(tl.where(x != x, x, 0), axis)
+
+
+@triton.jit
+def any_in_row(flags: tl.tensor) -> tl.tensor:
+    return tl.max(flags.to(tl.int32), 1)[:, None] != 0

@@ -1,0 +1,1 @@
+"""Writes the Triton source of a part. `generator` is the way in."""
