@@ -87,7 +87,7 @@ def _one_way(device: torch.device, wide: bool) -> Iterator[None]:
 def _feed_forward() -> sp.Network:
     net = sp.Network()
     net.input, net.cells = sp.Input(_INPUTS), (cells := sp.NeuronGroup(NEURONS, _LIF))
-    net.fc = sp.Dense(net.input, cells)  # type: ignore[arg-type]
+    net.fc = sp.Dense(net.input, cells)
     net.readout = sp.Readout(cells, "trace")
     return net
 

@@ -56,9 +56,9 @@ def test_the_demo_on_all_of_mnist(data, capsys):
 
 
 def test_the_doctor_tells_right_kernels_from_wrong(capsys, monkeypatch):
-    assert cli.main(["doctor"]) == 0
+    assert cli.main(["doctor", "--time"]) == 0
     text = capsys.readouterr().out
-    assert text.count("agrees with the reference") >= 3
+    assert text.count("agrees with the reference") == text.count("times as fast") >= 7
     assert all(word in text for word in ("torch", "llvmlite", "Threads", "Kernel cache"))
     monkeypatch.setattr(threads, "launch", lambda *arguments: None)
     assert cli.main(["doctor"]) == 1

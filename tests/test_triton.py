@@ -18,6 +18,7 @@ from test_operations import KINKED, SMOOTH, Functions
 from test_random_graphs import engine_for, networks, plastic_networks
 
 import spiking as sp
+from spiking import doctor
 from spiking.backend import targets
 from spiking.backend.cuda import compiler
 from spiking.backend.cuda.launch import binding, graphs, kernel, tiling
@@ -416,3 +417,14 @@ def test_sequences_are_in_half_precision_under_autocast(monkeypatch):
     assert kinds[-1][-1] is torch.float16
     for a, b in zip(found, gradients([expected], twin.parameters()), strict=True):
         assert (a - b).norm() < 3e-3 * b.norm()
+
+
+def test_the_doctor_checks_both_forms_of_a_cycle_in_each_precision(monkeypatch, capsys):
+    monkeypatch.setitem(targets.TARGETS, "cpu", targets.CUDA)
+    one = {"STDP": doctor._CYCLES["STDP"]}
+    for item in {"NEURONS": 8, "STEPS": 2, "BATCH": 1, "_NETWORKS": one, "_CYCLES": one}.items():
+        monkeypatch.setattr(doctor, *item)
+    assert doctor.report()
+    assert (
+        "graph: agrees with the reference in float64, float32, autocast" in capsys.readouterr().out
+    )

@@ -52,7 +52,7 @@ class Binding:
         self._replay: Launch | None = None
 
     def _kernel(self, kernel: Kernel, grid: Grid) -> Callable[[int], None]:
-        given = {**self._integers, "members": grid.members, "count": grid.count}
+        given = {**self._integers, "members": grid.members, "count": grid.elements}
         tensors, integers = [self._tensors[name] for name in kernel.tensors], []
         for name in kernel.integers[1:]:
             array, _, kind = name.partition("_")

@@ -2,8 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -30,7 +29,8 @@ NARROW, WIDE = 1 << 16, 1 << 22
 _SPARSENESS = 16
 
 
-class Way(NamedTuple):
+@dataclass(frozen=True)
+class Way:
     """A way to run a part and its backward pass, as `write` has them."""
 
     wide: bool

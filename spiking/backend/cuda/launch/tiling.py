@@ -19,14 +19,16 @@ PRODUCT, ROWS, COLUMNS = 4096, 8, 128
 NEURONS_PER_MEMBER, MOST_PROGRAMS = 32, 512
 #: From this many elements on, offsets within a step take 64 bits. Those in time always do.
 WIDE = 2**31 - ELEMENTS_PER_PROGRAM
+#: With this many threads, a program may have all the registers of a multiprocessor.
+_THREADS = {"num_warps": 8, "maxnreg": 255}
 
 
 class Grid(NamedTuple):
-    """`count` is the elements of an elementwise kernel, and `options` go to Triton."""
+    """`elements` are those of an elementwise kernel, and `options` go to Triton."""
 
     programs: int
     members: int
-    count: int
+    elements: int
     options: dict[str, int]
 
 
@@ -44,4 +46,4 @@ def grid_of(kernel: Kernel, code: Code, plan: StepPlan, batch: int) -> Grid:
     block = min(widest, max(NARROWEST, 1 << (longest - 1).bit_length()))
     sizes = {"BLOCK": block, "DEPTH": min(32, PRODUCT // block), "ROWS": ROWS, "COLUMNS": COLUMNS}
     options = {name: sizes[name] for name in kernel.constants}
-    return Grid(samples * members, members, 0, {**options, "num_warps": 8})
+    return Grid(samples * members, members, 0, {**options, **_THREADS})
