@@ -14,6 +14,7 @@ nav:
   - The backend: backend.md
   - PyTorch's tools: pytorch.md
   - Engines, devices and scale: engines.md
+  - CUDA: cuda.md
   - Files, NIR and event data: files.md
   - Pictures and counts: analysis.md
   - Coming from another library: migration.md

@@ -42,7 +42,7 @@ class Measurement:
 
     Attributes:
         saved: What autograd keeps for the backward pass, if the job says.
-        peak_memory: What a call takes above the process's idle size.
+        peak_memory: What a call takes above the process's idle size; on a GPU, of its memory.
     """
 
     first_call: float
@@ -103,6 +103,9 @@ def _start(contender: Contender, ours: str, theirs: str) -> tuple[float, dict[st
     del answer
     _idle = idle_size()
     Path("/proc/self/clear_refs").write_text("5")  # Leaves the compiler's peak out.
+    if torch.cuda.is_initialized():
+        torch.cuda.reset_peak_memory_stats()
+        _idle = torch.cuda.memory_allocated()
     return first, arrays
 
 
@@ -120,7 +123,8 @@ def _time() -> tuple[list[float], float]:
         start = time.perf_counter()
         answer = _finished()
         times.append(answer.get(OWN_TIME) or time.perf_counter() - start)
-    return times[1:], memory("VmHWM") - _idle
+    on_gpu = torch.cuda.is_initialized()
+    return times[1:], (torch.cuda.max_memory_allocated() if on_gpu else memory("VmHWM")) - _idle
 
 
 def idle_size() -> int:
