@@ -34,13 +34,19 @@ lint: .venv/with-dev
 manual: .venv/with-dev
 	$(BIN)/mkdocs build --strict
 
-benchmarks: .venv/with-benchmarks .venv/brian2/ready
-	$(BIN)/python -m benchmarks --brian2 .venv/brian2/bin/python $(ARGS)
+benchmarks: .venv/with-benchmarks .venv/brian2/ready .venv/nest/ready
+	$(BIN)/python -m benchmarks --brian2 .venv/brian2/bin/python --nest .venv/nest/bin/python $(ARGS)
 
 # Brian2 needs an older NumPy, so it has an environment of its own.
 .venv/brian2/ready: | $(BIN)/pip
 	$(PYTHON) -m venv .venv/brian2
 	.venv/brian2/bin/pip install "brian2==2.9.*" "numpy<2.3"
+	touch $@
+
+# NEST brings its own OpenMP, which must not meet PyTorch's.
+.venv/nest/ready: | $(BIN)/pip
+	$(PYTHON) -m venv .venv/nest
+	.venv/nest/bin/pip install nest-simulator
 	touch $@
 
 .venv/oldest/ready: pyproject.toml tests/oldest.txt

@@ -10,6 +10,7 @@ nav:
   - Convolution: convolution.md
   - Parameter objects: parameters.md
   - Plasticity: plasticity.md
+  - First-spike networks: first_spike.md
   - Writing a rule: rules.md
   - The backend: backend.md
   - PyTorch's tools: pytorch.md

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 import spiking as sp
-from benchmarks import agent, chart, deep, floors, ours, peers, sparse, stdp
+from benchmarks import agent, brunel, chart, deep, floors, maps, ours, peers, sparse, stdp
 from benchmarks.harness import TOLERANCE, Job, measure, table
 from benchmarks.problems import on_problem
 
@@ -23,8 +23,17 @@ WORKLOADS = (
     "agent",
     "stdp",
     "sparse",
+    "conv-recurrent",
+    "conv-stdp",
+    "brunel",
     *deep.WORKLOADS,
 )
+#: Those whose peer is a plain PyTorch loop.
+_BY_HAND = {
+    "agent": (agent.ours, agent.by_hand),
+    "conv-recurrent": (maps.recurrent, maps.recurrent_by_hand),
+    "conv-stdp": (maps.stdp, maps.stdp_by_hand),
+}
 
 
 def contenders(name: str, args: argparse.Namespace) -> dict[str, partial[Job]]:
@@ -34,10 +43,13 @@ def contenders(name: str, args: argparse.Namespace) -> dict[str, partial[Job]]:
         them = partial(deep.spikingjelly, name, args.device)
         found = {f"SpikingJelly{way}": partial(them, compiled=x) for way, x in ways.items()}
         return {"spiking": partial(deep.ours, name, args.device), **found}
-    if name == "agent":
-        them = partial(agent.by_hand, args.device)
-        found = {f"PyTorch{way}": partial(them, compiled=x) for way, x in ways.items()}
-        return {"spiking": partial(agent.ours, args.device), **found}
+    if name in _BY_HAND:
+        given = [args.data] * (name == "conv-stdp") + [args.device]
+        us, them = (partial(each, *given) for each in _BY_HAND[name])
+        return {
+            "spiking": us,
+            **{f"PyTorch{k}": partial(them, compiled=x) for k, x in ways.items()},
+        }
     if name == "sparse":
         return {"spiking": partial(sparse.ours, args.device), **sparse.peers(args.brian2)}
     if name == "stdp":
@@ -85,6 +97,7 @@ def main() -> None:
     libraries = ["SpikingJelly", "snnTorch", "Norse", "JAX"]
     parser.add_argument("--peers", nargs="+", choices=libraries, default=libraries)
     parser.add_argument("--brian2", metavar="PYTHON", help="an interpreter that has Brian2")
+    parser.add_argument("--nest", metavar="PYTHON", help="an interpreter that has NEST")
     parser.add_argument("--chart", metavar="PNG", help="where to draw the ratios")
     args = parser.parse_args()
     if unknown := set(args.workloads) - set(WORKLOADS):
@@ -93,10 +106,15 @@ def main() -> None:
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {platform.machine()}")
     times = {}
     for name in args.workloads or WORKLOADS:
+        if name == "brunel":
+            pythons = {"NEST": args.nest, "Brian2, C++ standalone": args.brian2}
+            text, times[name] = brunel.report(args.device, {k: x for k, x in pythons.items() if x})
+            print(f"\n{name}\n\n{text}", flush=True)
+            continue
         found = contenders(name, args)
         batches = {key: each.keywords.get("batch", 1) for key, each in found.items()}
         items = {key: stdp.digits_per_call(n) for key, n in batches.items() if name == "stdp"}
-        steps = {"stream": 30, "agent": agent.STEPS}.get(name)
+        steps = {"stream": 30, "agent": agent.STEPS, "conv-stdp": maps.DIGITS}.get(name)
         items = dict.fromkeys(found, steps) if steps else items
         is_deep = name in deep.WORKLOADS  # Those are checked in float64 instead.
         results = measure(found, args.rounds, args.cache, math.inf if is_deep else TOLERANCE)
@@ -106,7 +124,7 @@ def main() -> None:
             print(f"\n{deep.check(name)}", flush=True)
         if name == "sparse" and args.brian2:
             print(sparse.compare_rates(args.device, args.brian2), flush=True)
-    shallow = {name: x for name, x in times.items() if name not in (*deep.WORKLOADS, "agent")}
+    shallow = {name: x for name, x in times.items() if name in floors.WORKLOADS}
     if shallow and args.device == "cpu":
         print(f"\n{floors.table(shallow, args.data)}")
     if args.chart:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-_PEERS = ("SpikingJelly", "snnTorch", "Norse", "BindsNET", "Brian2", "PyTorch")
+_PEERS = ("SpikingJelly", "snnTorch", "Norse", "BindsNET", "Brian2", "NEST", "PyTorch")
 
 
 def draw(times: Mapping[str, Mapping[str, float]], path: str) -> None:

@@ -15,6 +15,7 @@ import spiking as sp
 from benchmarks import ours, sparse, stdp
 from benchmarks.problems import problem
 
+WORKLOADS = ("mlp", "long", "custom", "recurrent", "conv", "stream", "stdp", "sparse")
 _PER_NEURON = 5
 
 

@@ -14,13 +14,16 @@ from spiking.io import events
 from spiking.io.files import FileError, load, load_state, save
 from spiking.io.nir_export import to_nir
 from spiking.io.nir_import import from_nir
-from spiking.layers.biological import AdEx, CobaLIF, Izhikevich
+from spiking.layers.biological import AdEx, CobaLIF, HodgkinHuxley, Izhikevich
 from spiking.layers.block import Block
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
-from spiking.layers.encoders import Constant, Latency, Poisson
+from spiking.layers.dynamics import SynapseModel, TsodyksMarkram
+from spiking.layers.encoders import Constant, Latency, Poisson, RankOrder
+from spiking.layers.first_spike import DifferenceOfGaussians, FireOnce, KWinners
 from spiking.layers.lateral import LateralInhibition, OneToOne, WinnerTakeAll
+from spiking.layers.local import LocallyConnected
 from spiking.layers.modules import ModuleConnection, Wire
 from spiking.layers.neuron_layer import Recurrent
 from spiking.layers.neurons import (
@@ -42,6 +45,7 @@ from spiking.layers.sparse import Sparse
 from spiking.learning import losses
 from spiking.learning.averaging import Averaging
 from spiking.learning.normalize import L1Normalize
+from spiking.learning.order import OrderSTDP
 from spiking.learning.reward import RewardSTDP
 from spiking.learning.stdp import ClassicSTDP, OnlineSTDP, TripletSTDP
 from spiking.learning.surrogates import STBP, STCA, ATan, Sigmoid, SuperSpike, Surrogate, Triangle
@@ -85,19 +89,24 @@ __all__ = [
     "CubaLIF",
     "Dense",
     "DiehlCook",
+    "DifferenceOfGaussians",
     "Encoder",
     "Expression",
     "FileError",
+    "FireOnce",
     "FusionError",
     "GraphError",
+    "HodgkinHuxley",
     "HomeostaticLIF",
     "Input",
     "Izhikevich",
+    "KWinners",
     "L1Normalize",
     "Latency",
     "LateralInhibition",
     "Learnable",
     "Learner",
+    "LocallyConnected",
     "ModuleConnection",
     "Network",
     "NeuronGroup",
@@ -105,9 +114,11 @@ __all__ = [
     "Noise",
     "OneToOne",
     "OnlineSTDP",
+    "OrderSTDP",
     "Poisson",
     "PoissonSource",
     "Pool",
+    "RankOrder",
     "Rate",
     "Readout",
     "Recurrent",
@@ -123,10 +134,12 @@ __all__ = [
     "SuperSpike",
     "Surrogate",
     "Symbol",
+    "SynapseModel",
     "Synapses",
     "Threshold",
     "Triangle",
     "TripletSTDP",
+    "TsodyksMarkram",
     "Value",
     "WinnerTakeAll",
     "Wire",

@@ -31,7 +31,13 @@ def parameters(draw, shape, low, high):
 @st.composite
 def models(draw, shape):
     kinds = sp.LIF, sp.ALIF, sp.CubaLIF, sp.IF, sp.LI, sp.Rate, sp.CubaLI, sp.Threshold
-    kind = draw(st.sampled_from(kinds))
+    kind = draw(st.sampled_from([*kinds, sp.FireOnce, sp.HodgkinHuxley, sp.PoissonSource]))
+    if kind is sp.FireOnce:
+        return sp.FireOnce(draw(parameters(shape, 0.1, 0.9)), surrogate=draw(SURROGATES))
+    if kind is sp.HodgkinHuxley:
+        return sp.HodgkinHuxley(g_k=draw(parameters(shape, 5, 20)), threshold=-62.0)
+    if kind is sp.PoissonSource:
+        return sp.PoissonSource(draw(parameters(shape, 100, 900)), counts=True)
     if kind is sp.Threshold:
         return sp.Threshold(draw(parameters(shape, 0.1, 0.5)), strict_threshold=draw(st.booleans()))
     if kind is sp.Rate:
@@ -59,19 +65,24 @@ def connections(draw, pre, post, forwards):
     each = sp.random.uniform(0 if forwards else 1, 4)
     delay = draw(st.sampled_from([None, 1, 3, each, sp.Learnable(each), *[0] * forwards]))
     target = draw(st.sampled_from(["exc", "exc", "inh"]))
+    uses = [0.4, sp.Learnable(0.4)] + [sp.random.uniform()] * (not isinstance(delay, sp.Learnable))
+    use = draw(st.sampled_from([*[None] * 6, *uses]))
+    dynamics = None if use is None else sp.TsodyksMarkram(use, 5.0, 3.0)
+    options = {"delay": delay, "dynamics": dynamics, "target": target}
     if pre.shape == post.shape and draw(st.booleans()):
-        if len(pre.shape) == 3 and forwards:
+        if len(pre.shape) == 3 and sparse:
+            return sp.LocallyConnected(pre, post, 1, **options)
+        if len(pre.shape) == 3:
             return sp.Conv(pre, post, 3, padding=1, delay=2.0, target=target)
-        return sp.OneToOne(pre, post, sp.random.uniform(), delay=delay, target=target)
+        return sp.OneToOne(pre, post, sp.random.uniform(), **options)
     if sparse:
-        return sp.Sparse(pre, post, indegree=-(-pre.size // 2), delay=delay, target=target)
+        return sp.Sparse(pre, post, indegree=-(-pre.size // 2), **options)
     return sp.Dense(
         pre,
         post,
         bias=draw(st.booleans()) and 0.1 * torch.randn(post.size),
         mask=torch.rand(post.size, pre.size) < 0.7 if masked else None,
-        delay=delay,
-        target=target,
+        **options,
     )
 
 
@@ -96,7 +107,11 @@ def networks(draw):
             groups.append(pooled)
     for k in range(draw(st.integers(0, 2))):
         a, b = draw(st.integers(0, len(groups) - 1)), draw(st.integers(1, len(groups) - 1))
-        setattr(net, f"extra{k}", draw(connections(groups[a], groups[b], forwards=a < b)))
+        pre, post = (
+            x[x.size // 3 :] if len(x.shape) == 1 and draw(st.booleans()) else x
+            for x in (groups[a], groups[b])
+        )
+        setattr(net, f"extra{k}", draw(connections(pre, post, forwards=a < b)))
     if not isinstance(link := net.link0, sp.Conv) and draw(st.booleans()):
         operation = draw(st.sampled_from(["sum", "mean"]))
         net.twin = sp.SharedProjection(net.input, net.group0, operation=operation).copy(link)
@@ -104,13 +119,6 @@ def networks(draw):
     kinds += ["first_spike"] * hasattr(groups[-1].model, "threshold")
     net.readout = sp.Readout(groups[-1], draw(st.sampled_from(kinds)))
     return net.double()
-
-
-def engine_for(net):
-    """A convolution or a narrow pooling may have come to lie on a cycle, which is stepped."""
-    convolves = any(isinstance(part, sp.Conv) for part in net.children())
-    pooled = [part.pre_assembly for part in net.children() if isinstance(part, sp.Pool)]
-    return "auto" if convolves or any(group.shape[0] < 8 for group in pooled) else "fused"
 
 
 @given(networks(), st.integers(1, 12), st.integers(1, 4), st.booleans(), st.booleans())
@@ -122,7 +130,7 @@ def test_networks_agree_in_values_and_all_gradients(net, steps, batch, resume, r
         net.engine = "reference"
         reached = net.run(x, steps=steps).state.detach()
         options["state"] = sp.State({k: v.clone().requires_grad_() for k, v in reached.items()})
-    agree(net, x, engine=engine_for(net), **options)
+    agree(net, x, **options)
 
 
 class Merge(torch.nn.Module):
@@ -162,12 +170,19 @@ def test_networks_with_modules_agree(net, steps, batch, recompute):
 def plastic_networks(draw):
     net = draw(networks())
     links = [
-        part for part in net.children() if isinstance(part, sp.Dense | sp.Sparse | sp.OneToOne)
+        x for x in net.children() if isinstance(x, sp.Dense | sp.Sparse | sp.OneToOne | sp.Conv)
     ]
     assume(links)
     for k in range(draw(st.integers(1, 2))):
         link, options = draw(st.sampled_from(links)), {}
-        rule = draw(st.sampled_from([sp.OnlineSTDP, sp.ClassicSTDP, sp.TripletSTDP, sp.RewardSTDP]))
+        rules = [sp.OnlineSTDP, sp.ClassicSTDP, sp.TripletSTDP, sp.OrderSTDP]
+        rule = draw(st.sampled_from(rules + [sp.RewardSTDP] * (not isinstance(link, sp.Conv))))
+        if rule is sp.OrderSTDP:
+            if hasattr(link.post_assembly, "model") and "v" in link.post_assembly.state_names():
+                options["winners"] = sp.KWinners(link.post_assembly, 2, radius=1)
+                setattr(net, f"winners{k}", options["winners"])
+            setattr(net, f"rule{k}", rule(link, w_min=-2.0, w_max=2.0, **options))
+            continue
         if rule is sp.RewardSTDP:
             options["reward"] = link.post_assembly
         if rule is sp.ClassicSTDP and draw(st.booleans()):
@@ -184,7 +199,7 @@ def plastic_networks(draw):
         net.norm = sp.L1Normalize(link, 3.0, every=every, clamp=(-0.6, 0.6))
     if hasattr(net.group0.model, "surrogate") and draw(st.booleans()):
         net.competition = draw(st.sampled_from([sp.LateralInhibition, sp.WinnerTakeAll]))(
-            net.group0
+            net.group0, axis=draw(st.sampled_from([None, 0, -1]))
         )
     return net
 
@@ -194,7 +209,7 @@ def plastic_networks(draw):
 def test_plastic_networks_agree(net, steps, batch, gradients):
     shape = (batch, *net.input.shape) if net.input.encoder else (steps, batch, *net.input.shape)
     with torch.set_grad_enabled(gradients):
-        agree(net, spikes(*shape), engine="auto" if gradients else engine_for(net), steps=steps)
+        agree(net, spikes(*shape), engine="auto" if gradients else "fused", steps=steps)
 
 
 @settings(max_examples=settings().max_examples // 2)
@@ -203,7 +218,7 @@ def test_compensation_changes_nothing_but_rounding(net, batch, gradients):
     """It is made to take on every variable, and in float64, where it has nothing to mend."""
     shape = (batch, *net.input.shape) if net.input.encoder else (8, batch, *net.input.shape)
     x, options = spikes(*shape), {"steps": 8, "state": sp.State({}, step=2**25)}
-    net.engine = "auto" if gradients else engine_for(net)
+    net.engine = "auto" if gradients else "fused"
     with torch.set_grad_enabled(gradients), pytest.MonkeyPatch.context() as patch:
         expected = everything(copy.deepcopy(net), x, **options)
         patch.setattr(compensation, "_SLOW", 0.01)

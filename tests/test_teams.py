@@ -9,7 +9,7 @@ from helpers import agree, close, spikes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_idle_synapses import in_turn, layer, rewarded
-from test_random_graphs import engine_for, networks, plastic_networks
+from test_random_graphs import networks, plastic_networks
 
 import spiking as sp
 from spiking.backend.cpu.launch import sharing, threads
@@ -43,7 +43,7 @@ def teams_of(members):
 def test_any_network_agrees_in_a_team(net, batch, gradients):
     shape = (batch, *net.input.shape) if net.input.encoder else (9, batch, *net.input.shape)
     with teams_of(3), torch.set_grad_enabled(gradients):
-        agree(net, spikes(*shape), engine="auto" if gradients else engine_for(net), steps=9)
+        agree(net, spikes(*shape), engine="auto" if gradients else "fused", steps=9)
 
 
 @pytest.mark.parametrize("every", ["step", "run"])

@@ -14,8 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_batch_norm import saved_bytes
 from test_blocks import blocks, check_random_block, lif
+from test_maps_on_cycles import check_gradients, check_learning, loops
 from test_operations import KINKED, SMOOTH, Functions
-from test_random_graphs import engine_for, networks, plastic_networks
+from test_random_graphs import networks, plastic_networks
 
 import spiking as sp
 from spiking import doctor
@@ -90,6 +91,9 @@ MODELS = {
     "LI": (sp.LI(), 1),
     "Rate": (sp.Rate(torch.tanh), 1),
     "PoissonSource": (sp.PoissonSource(300.0), 1),
+    "Poisson counts": (sp.PoissonSource(3e3, counts=True), 1e5),
+    "HodgkinHuxley": (sp.HodgkinHuxley(threshold=-60.0), 30),
+    "FireOnce": (sp.FireOnce(), 1),
     "Noise": (sp.Noise(tau=3.0), 1),
     "a user's": (Quadratic(sp.Learnable(8.0)), 1),
     "every function": (Functions({**SMOOTH, **KINKED}), 1),
@@ -124,7 +128,7 @@ def test_random_networks(monkeypatch, net, limit):
     x = torch.rand(5, 2, *net.input.shape).double()[0 if net.input.encoder else ...]
     state = net.run(x, steps=5).state.detach()
     state = sp.State({name: value.requires_grad_() for name, value in state.items()})
-    agree(net, x.requires_grad_(), engine=engine_for(net), steps=5, state=state)
+    agree(net, x.requires_grad_(), steps=5, state=state)
 
 
 @settings(max_examples=settings().max_examples // 2)
@@ -135,9 +139,16 @@ def test_random_plastic_networks(monkeypatch, net, limit):
         agree(
             net,
             spikes(5, 2, *net.input.shape)[0 if net.input.encoder else ...],
-            engine=engine_for(net),
             steps=5,
         )
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@settings(max_examples=settings().max_examples // 3)
+@given(loops(largest=8), st.booleans())
+def test_random_windows_on_cycles(net, rule):
+    check_gradients(net, steps=2)
+    check_learning(net, rule, steps=2)
 
 
 def test_wide_offsets_and_several_blocks(monkeypatch):
@@ -238,12 +249,14 @@ def rewarded(net):
 
 SPARSE = functools.partial(sp.Sparse, p=0.5)
 LATE = functools.partial(sp.Dense, delay=sp.random.uniform(1, 3))
+TIRING = sp.TsodyksMarkram(sp.random.uniform(), 5.0, 3.0)
 LEARNED_DELAYS = functools.partial(sp.Sparse, p=0.5, delay=sp.Learnable(1.5), max_delay=3.0)
 #: Each with what a program has, if the loop is one kernel.
 CIRCUITS = {
     "recurrent": ({"loop": sp.Dense}, "each sample"),
     "recurrent, two steps late": ({"loop": functools.partial(sp.Dense, delay=2.0)}, "each sample"),
     "inhibition": ({"inhibition": sp.WinnerTakeAll}, "each sample"),
+    "sparse, tiring": ({"loop": functools.partial(SPARSE, dynamics=TIRING)}, "each sample"),
     "sparse": ({"loop": SPARSE}, "each sample"),
     "learned delays": ({"link": LEARNED_DELAYS, "loop": LEARNED_DELAYS}, "each sample"),
     "STDP": ({"rule": bounded}, "each block of neurons"),

@@ -23,11 +23,12 @@ from spiking.layers.shared import SharedProjection
 from spiking.layers.torch_layers import BATCH_NORMS, CONVOLUTIONS, operation_of, window_options
 from spiking.network.arguments import live_steps
 from spiking.network.connection import Connection
-from spiking.network.groups import Group, Input
+from spiking.network.groups import Group, Input, first_rank, whole_of
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 from spiking.network.numbered import holds_networks
 from spiking.network.scope import Call, Scope, plain_path
+from spiking.network.wiring import all_groups
 
 #: The share of its highest possible rate from which a neuron counts as saturated.
 _SATURATED = 0.9
@@ -94,11 +95,11 @@ def activity(net: nn.Module, x: Any = None, **options: Any) -> Activity:
 
 
 def _groups(net: Network) -> list[Group]:
-    return [part for part in net.compiled_form().parts if isinstance(part, Group)]
+    return all_groups(net.compiled_form().parts)
 
 
 def _outputs(net: Network) -> list[str]:
-    return [group.output_name for group in _groups(net)]
+    return list(dict.fromkeys(group.output_name for group in _groups(net)))
 
 
 def _plain_layers(module: nn.Module, path: str) -> Iterator[tuple[str, nn.Module]]:
@@ -138,7 +139,7 @@ def _count_run(found: Activity, call: Call) -> Iterator[str]:
             y = y[live_steps(lengths, Span(len(y), y.shape[1], y.dtype, y.device))]
         sent[group] = _, fractions = _sent(y)
         fires = group.variable_name("spikes") in compiled.names and not fractions.any()
-        if fires and group.path != INPUT:
+        if fires and group.path != INPUT and group in compiled.parts:
             path = prefix + group.path
             share = y.abs().mean(0, dtype=torch.promote_types(y.dtype, torch.float32))
             found.rates[path], found.silent[path] = 1000 * share / net.dt, share == 0
@@ -152,8 +153,11 @@ def _count_run(found: Activity, call: Call) -> Iterator[str]:
 
 def _period(group: Group, dt: float, device: torch.device) -> Tensor | int:
     """The fewest steps from one spike to the next."""
-    holds = isinstance(group, NeuronGroup) and hasattr(group.model, "refractory")
-    return 1 + to_steps(group.get("refractory").to(device), dt) if holds else 1  # type: ignore[operator]
+    whole, first = whole_of(group), first_rank(group)
+    if not (isinstance(whole, NeuronGroup) and hasattr(whole.model, "refractory")):
+        return 1
+    own = whole.get("refractory")[first : first + group.shape[0]]
+    return 1 + to_steps(own.to(device), dt)
 
 
 def _fan_out(link: Connection) -> Tensor | int | None:

@@ -23,7 +23,7 @@ _COLOURS = {
 
 def draw_graph(network: Network, ax: "Axes") -> "Axes":
     parts, how = network.compiled_form().parts, network.part_manners()
-    groups = [part for part in parts if isinstance(part, Group)]
+    groups = [part for part in parts if isinstance(part, Group) and part.origin() is part]
     links = [part for part in parts if isinstance(part, Connection)]
     places, used = _places(groups, links), set[str]()
 
@@ -42,8 +42,8 @@ def draw_graph(network: Network, ax: "Axes") -> "Axes":
     x, y = np.array([*places.values()] or [np.zeros(2)]).T
     ax.set(xlim=(-0.5, x.max() + 0.5), ylim=(y.min() - 0.5, y.max() + 0.7))
     repeats = Counter[tuple[Group, Group]]()
-    for link, pre in ((each, group) for each in links for group in each.all_pre_groups()):
-        post = link.post_assembly
+    for link, pre in ((each, group.origin()) for each in links for group in each.all_pre_groups()):
+        post = link.post_assembly.origin()
         rules = [
             x.path for x in parts if isinstance(x, Learner) and link in x.trainable_connections
         ]
@@ -87,7 +87,12 @@ def _arrow(ax: "Axes", start: Any, end: Any, bends: int, text: str, look: dict[s
 def _places(groups: list[Group], links: list[Connection]) -> dict[Group, np.ndarray]:
     """A group stands one column after its last source. The groups of a cycle share a column."""
     sources = {
-        x: [pre for link in links if link.post_assembly is x for pre in link.all_pre_groups()]
+        x: [
+            pre.origin()
+            for link in links
+            if link.post_assembly.origin() is x
+            for pre in link.all_pre_groups()
+        ]
         for x in groups
     }
     depth: dict[Group, int] = {}

@@ -1,6 +1,6 @@
 """Pictures, by matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes.
 
-Recordings are [time, batch, *shape], as a run gives them.
+Recordings are [time, batch, *shape], as a run gives them: dense, or by `record_events`.
 """
 
 import copy
@@ -49,27 +49,35 @@ def _numpy(x: Any) -> np.ndarray:
     return as_tensor(x).detach().to("cpu", torch.float32).numpy()
 
 
-def _recording(x: Any, dt: float, sample: int | None) -> np.ndarray:
-    """[time, neurons] of one sample, or of their mean."""
+def _checked(x: Any, dt: float, sample: int) -> Tensor:
     require_duration("dt", dt)
-    x = as_tensor(x)
-    if x.ndim < 3 or not -x.shape[1] <= (sample or 0) < x.shape[1]:
+    recording = as_tensor(x)
+    if recording.ndim < 3 or not -recording.shape[1] <= sample < recording.shape[1]:
         raise ValueError(
-            f"a recording is [time, batch, *shape], with the sample {sample or 0} in its batch, "
-            f"but this is {list(x.shape)}"
+            f"a recording is [time, batch, *shape], with the sample {sample} in its batch, "
+            f"but this is {list(recording.shape)}"
         )
-    return _numpy(x.float().mean(1) if sample is None else x[:, sample]).reshape(len(x), -1)
+    return recording
+
+
+def _events(x: Tensor) -> tuple[Any, ...]:
+    """The step, the sample, the rank and the value of each, of a dense or a sparse recording."""
+    events = x.detach().to_sparse().coalesce().cpu()
+    steps, samples, *place = events.indices().numpy()
+    return steps, samples, np.ravel_multi_index(place, x.shape[2:]), _numpy(events.values())
 
 
 def raster(spikes: Any, *, dt: float = 1.0, sample: int = 0, ax: "Axes | None" = None) -> "Axes":
     """A mark for each spike of one sample."""
-    x, ax = _recording(spikes, dt, sample), _axes(ax)
-    steps, neurons = x.nonzero()
-    height = float(np.clip(max(150 / x.shape[1], 300 / (len(steps) + 1)), 1, 8))
+    x, ax = _checked(spikes, dt, sample), _axes(ax)
+    steps, samples, neurons, _ = _events(x)
+    steps, neurons = (each[samples == sample % x.shape[1]] for each in (steps, neurons))
+    size = math.prod(x.shape[2:])
+    height = float(np.clip(max(150 / size, 300 / (len(steps) + 1)), 1, 8))
     ax.plot(steps * dt, neurons, "|", color="black", markersize=height, markeredgewidth=0.8)
     ax.set(
         xlim=(-dt / 2, len(x) * dt),
-        ylim=(-0.5, x.shape[1] - 0.5),
+        ylim=(-0.5, size - 0.5),
         xlabel="Time (ms)",
         ylabel="Neuron",
     )
@@ -86,7 +94,8 @@ def traces(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A voltage, or any other variable, of some neurons by rank; by default of the first five."""
-    x, ax = _recording(values, dt, sample), _axes(ax)
+    own, ax = _checked(values, dt, sample).select(1, sample).to_dense(), _axes(ax)
+    x = _numpy(own).reshape(len(own), -1)
     for neuron in range(min(5, x.shape[1])) if neurons is None else neurons:
         ax.plot(np.arange(len(x)) * dt, x[:, neuron], linewidth=1, label=str(neuron))
     ax.set(xlabel="Time (ms)", ylabel="Voltage")
@@ -97,7 +106,9 @@ def traces(
 def rates(spikes: Any, *, dt: float = 1.0, window: float = 5.0, ax: "Axes | None" = None) -> "Axes":
     """The mean rate of all neurons and samples, in bins of `window` ms."""
     require_duration("window", window)
-    x, ax = _recording(spikes, dt, None).mean(1), _axes(ax)
+    recording, ax = _checked(spikes, dt, 0), _axes(ax)
+    steps, _, _, values = _events(recording)
+    x = np.bincount(steps, values, len(recording)) / math.prod(recording.shape[1:])
     edges = np.append(np.arange(0, len(x), max(1, to_steps(window, dt))), len(x))
     ax.stairs(1000 / dt * np.add.reduceat(x, edges[:-1]) / np.diff(edges), edges * dt, fill=True)
     ax.set(xlim=(0, len(x) * dt), xlabel="Time (ms)", ylabel="Rate (Hz)")

@@ -30,6 +30,7 @@ CPU = Target(
         OPERATIONS["mat_mult_weight"]: products.linear,
         OPERATIONS["mat_mult"]: lambda x, weight: products.linear(x, weight.T),
         OPERATIONS["conv"]: convolution.conv,
+        OPERATIONS["conv_pre"]: convolution.conv_pre,
     },
     spike_shortcuts={},
     joins_all=True,

@@ -26,7 +26,7 @@ from spiking.layers.weights import require_room
 from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection, Learner
 from spiking.network.derived import up_to_date
-from spiking.network.groups import Group, Input
+from spiking.network.groups import Group, GroupSlice, Input
 from spiking.network.hooks import has_user_hooks
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
@@ -92,6 +92,10 @@ def _nodes(nir: Any, part: Component, dt: float, delays: range) -> dict[str, Any
         raise ValueError(f"it has no layer like {part.layer}")
     if getattr(part, "other_pre", ()):
         raise ValueError("it has no module of several inputs")
+    if any(isinstance(x, GroupSlice) for x in vars(part).values()):
+        raise ValueError("it has no slices of groups")
+    if getattr(part, "dynamics", None):
+        raise ValueError("it has no short-term plasticity")
     if type(part) is ModuleConnection:
         part = built_in_copy(part) or part
     if isinstance(part, Connection):

@@ -14,7 +14,10 @@ from spiking.layers import biological, encoders, neurons, sources
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
+from spiking.layers.dynamics import TsodyksMarkram
+from spiking.layers.first_spike import DifferenceOfGaussians, FireOnce, KWinners
 from spiking.layers.lateral import LateralInhibition, OneToOne, WinnerTakeAll
+from spiking.layers.local import LocallyConnected
 from spiking.layers.lowering import Lowered
 from spiking.layers.modules import ModuleConnection, Wire
 from spiking.layers.neuron_layer import NeuronLayer
@@ -24,11 +27,12 @@ from spiking.layers.shared import SharedProjection
 from spiking.layers.sparse import Sparse
 from spiking.learning import stdp, surrogates
 from spiking.learning.normalize import L1Normalize
+from spiking.learning.order import OrderSTDP
 from spiking.learning.reward import RewardSTDP
 from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection, Learner
 from spiking.network.derived import derived_names
-from spiking.network.groups import Group, Input
+from spiking.network.groups import Group, GroupSlice, Input
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 from spiking.parameters.spatial import Positions
@@ -41,7 +45,8 @@ def _named(prefix: str, module: object, names: str) -> dict[str, Any]:
 _PARTS = (
     *(Assembly, Network, Sequential, DiehlCook, Input, NeuronGroup, Readout, Positions),
     *(Dense, Sparse, OneToOne, Conv, Pool, SharedProjection, ModuleConnection, Wire),
-    *(LateralInhibition, WinnerTakeAll, L1Normalize, RewardSTDP),
+    *(LateralInhibition, WinnerTakeAll, L1Normalize, RewardSTDP, OrderSTDP),
+    *(GroupSlice, LocallyConnected, TsodyksMarkram, DifferenceOfGaussians, FireOnce, KWinners),
 )
 _SIZED = "Conv BatchNorm MaxPool AvgPool AdaptiveAvgPool AdaptiveMaxPool Dropout"
 
@@ -49,9 +54,9 @@ _SIZED = "Conv BatchNorm MaxPool AvgPool AdaptiveAvgPool AdaptiveMaxPool Dropout
 BUILT_IN: dict[str, Any] = {
     **{f"spiking.{kind.__name__}": kind for kind in _PARTS},
     **_named("spiking", neurons, "LIF IF LI ALIF CubaLI CubaLIF HomeostaticLIF Rate Threshold"),
-    **_named("spiking", biological, "CobaLIF Izhikevich AdEx"),
+    **_named("spiking", biological, "CobaLIF Izhikevich AdEx HodgkinHuxley"),
     **_named("spiking", sources, "PoissonSource Noise SpikeTimes"),
-    **_named("spiking", encoders, "Constant Poisson Latency"),
+    **_named("spiking", encoders, "Constant Poisson Latency RankOrder"),
     **_named("spiking", surrogates, "STBP STCA ATan Sigmoid SuperSpike Triangle"),
     **_named("spiking", stdp, "OnlineSTDP ClassicSTDP TripletSTDP"),
     **_named("torch.nn", nn, "ModuleList ModuleDict Sequential Identity Flatten Unflatten Linear"),

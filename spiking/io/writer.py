@@ -12,6 +12,7 @@ from spiking.io import recipes
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
 from spiking.network.assembly import Assembly, Component, is_at, name_parts
+from spiking.network.groups import GroupSlice
 from spiking.network.immutable import Immutable
 from spiking.network.network import Network
 from spiking.network.state import State
@@ -124,6 +125,8 @@ class Writer:
             return self._tensor(x)
         if isinstance(x, np.ndarray | np.bool_) and x.dtype.kind in "biuf":
             return {"array": self._tensor(torch.tensor(np.array(x)))["tensor"]}
+        if isinstance(x, GroupSlice) and not is_at(self._network, x):
+            return self._object(x, depth)
         if isinstance(x, Component):
             return {"part": x.path} if is_at(self._network, x) else _stray(x)
         if isinstance(x, nn.Module) and recipes.is_container(type(x)):

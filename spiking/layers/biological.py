@@ -11,6 +11,7 @@ from spiking.layers.neurons import Firing, has_fired
 from spiking.learning.surrogates import STBP
 from spiking.network.checks import (
     require_choice,
+    require_non_negative,
     require_number,
     require_positive,
     require_surrogate,
@@ -155,3 +156,66 @@ class AdEx(Firing):
         w = s.w + dt / self.tau_w * (self.a * (s.v - self.v_rest) - s.w)
         self.fire(s, s.v + dt / self.capacitance * current, self.threshold, dt)
         s.w = w + self.b * (s.spikes.detach() if self.detach_reset else s.spikes)
+
+
+class HodgkinHuxley(NeuronModel):
+    """The squid axon of Hodgkin and Huxley (1952), with its rest at -65 mV.
+
+        capacitance dv/dt = g_na m³ h (e_na - v) + g_k n⁴ (e_k - v) + g_leak (e_leak - v) + input
+
+    Each of the gates m, h and n, and then v, is solved over a step with the others held. That is
+    stable for any step, and accurate for 0.05 ms or less. It fires as v rises through `threshold`,
+    and is not reset. Currents are in µA, conductances in mS and the capacitance in µF, all per cm².
+    """
+
+    _: KW_ONLY
+    capacitance: Value = 1.0
+    g_na: Value = 120.0
+    g_k: Value = 36.0
+    g_leak: Value = 0.3
+    e_na: Value = 50.0
+    e_k: Value = -77.0
+    e_leak: Value = -54.387
+    v_rest: Value = -65.0
+    threshold: Value = 0.0
+    surrogate: Callable[[Tensor], Tensor] = STBP()
+
+    def check(self) -> None:
+        for name in ("capacitance", "g_leak"):
+            require_positive(name, getattr(self, name))
+        for name in ("g_na", "g_k"):
+            require_non_negative(name, getattr(self, name))
+        for name in ("e_na", "e_k", "e_leak", "v_rest", "threshold"):
+            require_number(name, getattr(self, name))
+        require_surrogate(self.surrogate)
+
+    def rates(self, v: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        """For each gate, how fast it opens and how fast it closes, per ms."""
+        return {
+            "m": (_ramp((v + 40) / 10), 4 * torch.exp(-(v + 65) / 18)),
+            "h": (0.07 * torch.exp(-(v + 65) / 20), torch.sigmoid((v + 35) / 10)),
+            "n": (0.1 * _ramp((v + 55) / 10), 0.125 * torch.exp(-(v + 65) / 80)),
+        }
+
+    def state(self) -> Mapping[str, Value]:
+        gates = {name: a / (a + b) for name, (a, b) in self.rates(self.v_rest).items()}
+        return {"v": self.v_rest, **gates}
+
+    def step(self, s: Any, dt: Tensor) -> None:
+        for name, (opens, closes) in self.rates(s.v).items():
+            aim = opens / (opens + closes)
+            setattr(s, name, aim + (getattr(s, name) - aim) * torch.exp(-dt * (opens + closes)))
+        sodium, potassium = self.g_na * s.m**3 * s.h, self.g_k * s.n**4
+        total = sodium + potassium + self.g_leak
+        pull = sodium * self.e_na + potassium * self.e_k + self.g_leak * self.e_leak
+        aim = (pull + s.input) / total
+        v = aim + (s.v - aim) * torch.exp(-dt * total / self.capacitance)
+        s.spikes = self.surrogate(v - self.threshold) * (s.v < self.threshold)
+        s.v = v
+
+
+def _ramp(x: Tensor) -> Tensor:
+    """x / (1 - exp(-x)), which is 1 at 0."""
+    is_near = x.abs() < 1e-5
+    far = torch.where(is_near, 1.0, x)
+    return torch.where(is_near, 1 + x / 2, far / -torch.expm1(-far))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from spiking.backend import Backend, Symbol
+from spiking.layers.dynamics import SynapseModel
 from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.weights import (
     as_bias,
@@ -30,6 +31,7 @@ class Dense(PerSynapse):
         delay: As for every `Connection`; or one for each synapse, given as a weight is. As a
             `Learnable` or `nn.Parameter` it takes gradients.
         max_delay: The limit of a learnable delay; by default the longest at the start.
+        dynamics: Short-term plasticity, such as `TsodyksMarkram`.
         target: As for every `Connection`.
     """
 
@@ -46,6 +48,7 @@ class Dense(PerSynapse):
         mask: Any = None,
         delay: Any = None,
         max_delay: float | None = None,
+        dynamics: SynapseModel | None = None,
         target: str = "exc",
     ) -> None:
         super().__init__(pre, post, max_delay=max_delay, target=target)
@@ -66,7 +69,7 @@ class Dense(PerSynapse):
         if self.weight is not weight:  # A shared parameter may have other users.
             self.clear_absent_synapses(self.weight.detach())
         self.register_parameter("bias", as_bias(self, bias, self.weight))
-        self.delay = delay
+        self.delay, self.dynamics = delay, dynamics
 
     def build(self, backend: Backend) -> None:
         require_shape(

@@ -92,14 +92,36 @@ class Latency(Encoder):
         length, first = (steps, 0) if self.window is None else (to_steps(self.window, dt), start)
         if length < 1:
             raise ValueError(f"the window of {self.window} ms is less than one step of {dt} ms")
-        values = _unit_values(x, self).to(torch.promote_types(x.dtype, torch.float32))
-        due = ((1 - values) * (length - 1)).round().where(values > self.threshold, -1)
+        due = self._due(x.detach().to(torch.promote_types(x.dtype, torch.float32)), length)
 
         def spikes(chunk: range) -> Tensor:
             now = torch.arange(first + chunk.start, first + chunk.stop, device=x.device) % length
             return (now.view(-1, *[1] * x.ndim) == due).to(x.dtype)
 
         return spikes
+
+    def _due(self, values: Tensor, length: int) -> Tensor:
+        """The step of each input's spike, or -1."""
+        values = _unit_values(values, self)
+        return ((1 - values) * (length - 1)).round().where(values > self.threshold, -1)
+
+
+class RankOrder(Latency):
+    """One spike per input, in the order of each sample's values, and equally many in every step.
+
+    Of the m values above the threshold, the one of rank r fires in step `r * n // m` of n. The
+    largest has rank 0, and equals go by their place. So only the order counts, and the values may
+    have any size. The arguments are those of `Latency`.
+    """
+
+    def _due(self, values: Tensor, length: int) -> Tensor:
+        flat = values.reshape(len(values), -1)
+        if flat.is_cpu and has_values(flat) and flat.isnan().any():
+            raise ValueError("RankOrder was given a NaN, which has no rank; use nan_to_num")
+        order, fires = flat.argsort(dim=1, descending=True, stable=True), flat > self.threshold
+        ranks = torch.arange(flat.shape[1], device=flat.device)
+        steps = ranks * length // fires.sum(1, keepdim=True).clamp(min=1)
+        return torch.empty_like(order).scatter(1, order, steps).where(fires, -1).view(values.shape)
 
 
 _trusted: weakref.WeakSet[Encoder] = weakref.WeakSet()

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from spiking.backend import Backend, GraphError, Symbol
+from spiking.layers.dynamics import SynapseModel
 from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.weights import as_parameter
 from spiking.network.checks import as_tensor, require_plain_number
 from spiking.network.connection import Connection
-from spiking.network.groups import Group
+from spiking.network.groups import Group, GroupSlice
 from spiking.network.model import NeuronModel
 
 
@@ -22,7 +23,7 @@ class OneToOne(PerSynapse):
 
     Args:
         weight: A number, a parameter object, or one for each neuron. It becomes a parameter [size].
-        delay, max_delay, target: As for `Dense`.
+        delay, max_delay, dynamics, target: As for `Dense`.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class OneToOne(PerSynapse):
         *,
         delay: Any = None,
         max_delay: float | None = None,
+        dynamics: SynapseModel | None = None,
         target: str = "exc",
     ) -> None:
         super().__init__(pre, post, max_delay=max_delay, target=target)
@@ -44,7 +46,7 @@ class OneToOne(PerSynapse):
         if len(post.shape) > 1 and getattr(weight, "shape", None) == post.shape:
             weight = as_tensor(weight).detach().flatten()
         self.weight = as_parameter(self, "weight", weight, (post.size,))
-        self.delay = delay
+        self.delay, self.dynamics = delay, dynamics
 
     def build(self, backend: Backend) -> None:
         y = self._deliver(backend, self)
@@ -105,6 +107,11 @@ class WinnerTakeAll(LateralInhibition):
     """
 
     def adapted_model(self, model: NeuronModel) -> NeuronModel:
+        if isinstance(self.post_assembly, GroupSlice):
+            raise GraphError(
+                f"{self.display_name()} changes how a whole group fires, so it takes no slice; "
+                f"make {self.post_assembly.display_name()} a group of its own"
+            )
         surrogate = getattr(model, "surrogate", None)
         if not callable(surrogate):
             raise GraphError(

@@ -123,10 +123,10 @@ class Lowered(Connection):
         if self.equals_layer() and not has_user_hooks(layer):
             super().build(backend)
             return
-        if self.has_synapse_list():
+        if self.has_synapse_list() or getattr(self, "dynamics", None):
             raise GraphError(
-                f"the layer of {self.display_name()} has to be called, which rules out a delay for "
-                "each synapse; put its hooks on the connection instead"
+                f"the layer of {self.display_name()} has to be called, which rules out dynamics, "
+                "and a delay for each synapse; put its hooks on the connection instead"
             )
         # The layer is lent the graph's values, which may be masked, learned or parametrized.
         own = {*self.tensor_names()} - {*derived_names(layer)} if self._is_linked() else ()

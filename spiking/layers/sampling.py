@@ -1,10 +1,14 @@
 """Random lists of synapses, in memory that follows their number."""
 
+import itertools
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from spiking.backend.cpu.launch.edge_lists import stable_order
 
 #: The most candidates that exist at once.
 _BLOCK = 1 << 20
@@ -36,18 +40,48 @@ def with_probabilities(rows: int, columns: int, p: Callable[[Tensor, Tensor], Te
     return sources, targets
 
 
-def with_degree(rows: int, columns: int, degree: int, *, diagonal: bool) -> Edges:
-    """`degree` different columns for each row, in order."""
-    choices, found = columns - (not diagonal), []
-    crowded = 16 * degree > choices
+def with_degree(
+    rows: int, columns: int, degree: int, *, diagonal: int | None, by_columns: bool
+) -> Edges:
+    """`degree` different columns for each row. Row r leaves out column `r - diagonal`.
+
+    The pairs are in the order of their rows and then their columns, or the reverse.
+    """
     ranks = torch.arange(rows, device="cpu")
-    for down in ranks.split(max(1, _BLOCK // max(1, choices if crowded else degree))):
-        if crowded:
-            chosen = torch.rand(len(down), choices, device="cpu").topk(degree).indices.sort().values
-        else:
-            chosen = _distinct(len(down), degree, choices)
-        found.append(chosen if diagonal else chosen + (chosen >= down[:, None]))
-    return ranks.repeat_interleave(degree), torch.cat(found).flatten()
+    left_out = ranks - (rows if diagonal is None else diagonal)
+    left_out = left_out.where(left_out >= 0, columns).clamp(max=columns)
+    if 16 * degree > columns:
+        blocks = [_marked(x, degree, columns) for x in left_out.split(max(1, _BLOCK // columns))]
+        marks = np.empty((columns, rows) if by_columns else (rows, columns), bool)
+        np.concatenate(blocks, out=marks.T if by_columns else marks)
+        major = np.arange(len(marks)).repeat([*map(np.count_nonzero, marks)])
+        minor = np.flatnonzero(marks) - major * marks.shape[1]
+        pairs = (minor, major) if by_columns else (major, minor)
+        return torch.from_numpy(pairs[0]), torch.from_numpy(pairs[1])
+    found = []
+    for has_gap, run in itertools.groupby(left_out.tolist(), lambda column: column < columns):
+        for some in torch.tensor([*run], device="cpu").split(max(1, _BLOCK // max(1, degree))):
+            chosen = _distinct(len(some), degree, columns - has_gap)
+            found.append(chosen + (chosen >= some[:, None]))
+    down, across = ranks.repeat_interleave(degree), torch.cat(found).flatten()
+    order = torch.from_numpy(stable_order(across.numpy(), columns)) if by_columns else ...
+    return down[order], across[order]
+
+
+def _marked(left_out: Tensor, degree: int, columns: int) -> np.ndarray:
+    """A row of flags for each, of which `degree` are set. It draws until no row lacks any.
+
+    If most are wanted, it draws those that are not.
+    """
+    has_gap, is_most = (left_out < columns).numpy(), 2 * degree > columns
+    marks, gaps = np.zeros((len(left_out), columns), bool), (has_gap, left_out.numpy()[has_gap])
+    marks[gaps], wanted = True, columns - degree if is_most else degree + has_gap
+    while (lacking := wanted - np.array([*map(np.count_nonzero, marks)])).any():
+        starts = (np.arange(len(marks)) * columns).repeat(lacking)
+        marks.ravel()[starts + torch.randint(columns, starts.shape, device="cpu").numpy()] = True
+    marks ^= is_most
+    marks[gaps] = False
+    return marks
 
 
 def _distinct(rows: int, count: int, choices: int) -> Tensor:

@@ -1,5 +1,6 @@
 """What drives a network without data: random spikes, given spikes, and noise."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY
 from typing import Any
@@ -8,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiking.backend import Symbol
+from spiking.backend.graph.choices import count_up
 from spiking.backend.run.program import Feed
 from spiking.backend.run.reference import Span
 from spiking.backend.tensors import Derived
@@ -19,22 +22,54 @@ from spiking.parameters.spatial import Positions
 
 
 class PoissonSource(NeuronModel):
-    """A neuron that fires at random, at `rate + input` Hz, and at most once in a step."""
+    """A neuron that fires at random, at `rate + input` Hz.
+
+    Args:
+        counts: Emit a Poisson count in each step, at any rate, so that one neuron can stand for
+            many. Otherwise it fires at most once in a step.
+    """
 
     rate: Value = 10.0
+    _: KW_ONLY
+    counts: bool = False
 
     def check(self) -> None:
         require_non_negative("rate", self.rate)
 
     def check_dt(self, dt: float) -> None:
-        require_rate("rate", self.rate, dt)
+        if not self.counts:
+            require_rate("rate", self.rate, dt)
 
     def state(self) -> Mapping[str, Value]:
         return {}
 
     def step(self, s: Any, dt: Tensor) -> None:
         chance = (self.rate + s.input) * (dt / 1000)
-        s.spikes = (torch.rand_like(s.input) < chance).to(s.input.dtype)
+        uniform = torch.rand_like(s.input)
+        s.spikes = (
+            _poisson(uniform, chance) if self.counts else (uniform < chance).to(s.input.dtype)
+        )
+
+
+def _poisson(uniform: Any, mean: Any) -> Any:
+    """The count at which the distribution passes `uniform`; for tensors and symbols.
+
+    With a large mean, the search leaves out the counts that float32 could never draw. The chance of
+    the first is then by Stirling's series.
+    """
+    mean = mean.detach().clamp(min=0)
+    is_large = mean >= 64
+    first = torch.where(is_large, (mean - 6.5 * mean.sqrt()).floor(), 0.0)
+    gap = first - mean
+    stirling = (
+        gap - first * (gap / mean).log1p() - (2 * math.pi * first).log() / 2 - 1 / (12 * first)
+    )
+    operands = mean, first, torch.where(is_large, stirling, -mean).exp()
+    return (
+        uniform.apply("count_up", *operands)
+        if isinstance(uniform, Symbol)
+        else count_up(uniform, *operands)
+    )
 
 
 class Noise(NeuronModel):

@@ -9,10 +9,11 @@ from torch import Tensor
 from spiking.backend import Backend
 from spiking.backend.tensors import Derived, has_values
 from spiking.layers import sampling
+from spiking.layers.dynamics import SynapseModel
 from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.weights import as_parameter, default_weight, require_room, require_shape
 from spiking.network.checks import as_tensor
-from spiking.network.groups import Group
+from spiking.network.groups import Group, first_rank, whole_of
 from spiking.parameters.expression import Expression, evaluate
 
 #: What one synapse takes while it is built and run: its weight, its ends and their sorted lists.
@@ -29,9 +30,9 @@ class Sparse(PerSynapse):
         p: The probability of each pair. A parameter object is clipped to 0 and 1.
         indegree, outdegree: The synapses of each post neuron, or of each pre neuron.
         edges: `(sources, targets)`, as ranks. They keep their order, and may repeat.
-        self_connections: Whether a neuron may connect to itself, if `pre` is `post`.
+        self_connections: Whether a neuron may connect to itself, if it is on both sides.
         weight: A number, a parameter object, or a value for each synapse. By default it is random.
-        delay, max_delay: As for `Dense`.
+        delay, max_delay, dynamics: As for `Dense`.
         target: As for every `Connection`.
 
     Attributes:
@@ -54,18 +55,21 @@ class Sparse(PerSynapse):
         weight: Any = None,
         delay: Any = None,
         max_delay: float | None = None,
+        dynamics: SynapseModel | None = None,
         target: str = "exc",
     ) -> None:
         super().__init__(pre, post, max_delay=max_delay, target=target)
         if sum(x is not None for x in (p, indegree, outdegree, edges)) != 1:
             raise ValueError("a Sparse takes exactly one of p=, indegree=, outdegree= and edges=")
-        diagonal = self_connections or pre is not post
+        # A neuron that is on both sides has this much less as its rank among the targets.
+        overlap = not self_connections and whole_of(pre) is whole_of(post)
+        diagonal = first_rank(post) - first_rank(pre) if overlap else None
         if p is not None:
             sources, targets = self._by_chance(p, diagonal)
         elif indegree is not None:
-            targets, sources = self._by_degree("indegree", indegree, post, pre, diagonal)
-            sources, order = sources.sort(stable=True)
-            targets = targets[order]
+            targets, sources = self._by_degree(
+                "indegree", indegree, post, pre, diagonal and -diagonal
+            )
         elif outdegree is not None:
             sources, targets = self._by_degree("outdegree", outdegree, pre, post, diagonal)
         else:
@@ -78,7 +82,7 @@ class Sparse(PerSynapse):
             fan_in = torch.bincount(targets, minlength=post.size)[targets].to(self.targets.device)
             weight = default_weight(self, (len(sources),), fan_in)
         self.weight = as_parameter(self, "weight", weight, (len(sources),))
-        self.delay = delay
+        self.delay, self.dynamics = delay, dynamics
 
     def build(self, backend: Backend) -> None:
         require_shape(self, "weight", self.weight, tuple(self.sources.shape))
@@ -88,7 +92,7 @@ class Sparse(PerSynapse):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, {len(self.sources):,} synapses"
 
-    def _by_chance(self, p: Any, diagonal: bool) -> sampling.Edges:
+    def _by_chance(self, p: Any, diagonal: int | None) -> sampling.Edges:
         pre, post = self.pre_assembly, self.post_assembly
 
         def chance(sources: Tensor, targets: Tensor) -> Tensor:
@@ -114,24 +118,26 @@ class Sparse(PerSynapse):
             raise ValueError(
                 f"p must be a probability from 0 to 1 or a parameter object, not {p!r}"
             )
-        if diagonal:
+        if diagonal is None:
             return sources, targets
-        others = sources != targets
+        others = sources - diagonal != targets
         return sources[others], targets[others]
 
     def _by_degree(
-        self, name: str, degree: Any, own: Group, other: Group, diagonal: bool
+        self, name: str, degree: Any, own: Group, other: Group, diagonal: int | None
     ) -> sampling.Edges:
-        most = other.size - (not diagonal)
+        most = other.size - (diagonal is not None and -other.size < diagonal < own.size)
         if not isinstance(degree, numbers.Integral) or not 0 <= int(degree) <= most:
             raise ValueError(
                 f"the {name} of a Sparse {self.display_ends()} must be a whole number from 0 to "
                 f"{most}, not {degree!r}"
             )
         require_room(self, own.size * int(degree), _BYTES)
-        return sampling.with_degree(own.size, other.size, int(degree), diagonal=diagonal)
+        return sampling.with_degree(
+            own.size, other.size, int(degree), diagonal=diagonal, by_columns=name == "indegree"
+        )
 
-    def _given(self, edges: Any, diagonal: bool) -> sampling.Edges:
+    def _given(self, edges: Any, diagonal: int | None) -> sampling.Edges:
         try:
             sources, targets = map(as_tensor, edges)
             whole = all(x.dtype in _INTEGERS or not len(x) for x in (sources, targets))
@@ -139,7 +145,7 @@ class Sparse(PerSynapse):
             whole = False
         if not whole or sources.ndim != 1 or sources.shape != targets.shape:
             raise ValueError("edges must be (sources, targets): two equally long lists of integers")
-        if not diagonal and (sources == targets).any():
+        if diagonal is not None and (sources - diagonal == targets).any():
             raise ValueError("edges has a neuron that connects to itself; allow self_connections")
         return sources.to(torch.int64, copy=True), targets.to(torch.int64, copy=True)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from spiking.backend.memory import require_memory
 from spiking.network.checks import as_floating, require_number
 from spiking.network.connection import Connection
+from spiking.network.groups import whole_of
 from spiking.parameters.expression import Expression, tensor_for
 
 
@@ -72,9 +73,9 @@ def default_weight(
     needs more gain than one that passes its input on, and a group's own spikes need less.
     """
     post = connection.post_assembly
-    model = getattr(post, "model", None)
+    model = getattr(whole_of(post), "model", None)
     fires = hasattr(model, "threshold")
-    gain = 0.5 if connection.pre_assembly is post else 2.5 if fires else 1.0
+    gain = 0.5 if whole_of(connection.pre_assembly) is whole_of(post) else 2.5 if fires else 1.0
     weight = (2 * torch.rand(shape) - 1) * (gain * math.sqrt(3) / fan_in**0.5)
     # Where the target gives the sign, all weights pull the same way, so their mean is what counts.
     signed = connection.target != "exc" or "exc" in getattr(model, "inputs", ())

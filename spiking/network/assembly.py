@@ -139,8 +139,8 @@ class Assembly(Component):
         if isinstance(value, nn.Module) and not getattr(value, "_path", ""):
             for path, part in walk(value):
                 if isinstance(part, Component) and not is_at(self, part):
-                    inner = part.path if is_at(value, part) else path
-                    if inner == part.path or not part.path:
+                    inner = part._path if is_at(value, part) else path
+                    if inner == part._path or not part._path:
                         vars(part)["_path"] = self.variable_name(
                             f"{name}.{inner}" if inner else name
                         )

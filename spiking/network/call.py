@@ -39,6 +39,7 @@ class Options(NamedTuple):
     batch_size: int | None
     padded: bool
     closed: bool
+    events: tuple[str, ...] = ()
 
 
 def call_for(network: Any, x: Any, state: State, options: Options) -> "Call":
@@ -88,14 +89,22 @@ class Call:
         # Padding and hooks need a readout's whole input, where otherwise its kernel reduces that.
         self._traced = compiled.outputs.keys() if options.padded else compiled.hooked_outputs
         traces = [compiled.outputs[x].traced_variable() for x in sorted(self._traced)]
+        self._events = options.events
+        in_full = {*options.record, *traces, *(x for x, whole in compiled.wanted.values() if whole)}
+        if both := in_full.intersection(options.events):
+            raise ValueError(
+                f"{both.pop()!r} is wanted in full, by record= or by a readout, so nothing is "
+                "saved by record_events=; use .to_sparse() on that"
+            )
         self.horizon = horizon_of(state.step + span.steps)
         self._program = program = compiled.program(
-            [*options.record, *traces],
+            [*options.record, *options.events, *traces],
             network.engine,
             span.dtype,
             device,
             horizon=self.horizon,
             closed=options.closed and span.steps <= _SHORT,
+            as_events=options.events,
         )
         program.footprint.check(span)
         start = self._starting_values(state)
@@ -131,8 +140,11 @@ class Call:
                 value = recorded[name] if every_step else carried[name]
                 value = output.result_from_variable(value, span.steps, self._dt)
             outputs[path] = self._shown(value, name if every_step else None)
+        shown = {name: self._shown(recorded[name].contiguous(), name) for name in self._record}
+        for name in self._events:
+            shown[name] = self._shown(recorded[name], name).coalesce()
         return Result(
-            {name: self._shown(recorded[name].contiguous(), name) for name in self._record},
+            shown,
             output=as_output(outputs),
             state=State(compiled.lasting(carried), step=state.step + span.steps),
         )

@@ -162,15 +162,26 @@ class Compiled:
         horizon: float = 0,
         closed: bool = False,
         stream: bool = False,
+        as_events: tuple[str, ...] = (),
     ) -> Program:
         """The program for the modes that the parts are in. It also records what readouts need.
 
         Args:
             horizon: The step up to which it runs, as `horizon_of` gives it.
-            closed: As for `Program`.
+            closed, as_events: As for `Program`.
             stream: It is to be replayed, a step at a time. It then records every readout's value.
         """
-        key = (tuple(record), engine, dtype, device, horizon, closed, stream, self.modes())
+        key = (
+            tuple(record),
+            engine,
+            dtype,
+            device,
+            horizon,
+            closed,
+            stream,
+            as_events,
+            self.modes(),
+        )
         if key not in self._programs:
             target = "" if engine == "reference" else target_for(device)
             with self._building():
@@ -189,7 +200,14 @@ class Compiled:
                     *(name for name, every_step in self.wanted.values() if every_step or stream),
                 ]
                 self._programs[key] = Program(
-                    graph, names, engine, dtype, target, closed=closed, replayed=stream
+                    graph,
+                    names,
+                    engine,
+                    dtype,
+                    target,
+                    closed=closed,
+                    replayed=stream,
+                    as_events=as_events,
                 )
         return self._programs[key]
 

@@ -85,6 +85,16 @@ class Group(Assembly):
                 f"{self.display_name()} has ranks 0 to {self.size - 1}, not {rank}"
             ) from None
 
+    def __getitem__(self, ranks: slice) -> "GroupSlice":
+        """Some neurons of a flat group, for either side of a connection or for a readout."""
+        if not isinstance(ranks, slice) or ranks.step not in (None, 1):
+            raise TypeError(f"a group takes a slice without a step, such as [:10], not {ranks!r}")
+        return GroupSlice(self, *ranks.indices(self.size)[:2])
+
+    def origin(self) -> "Group":
+        """The group whose neurons it has: itself, unless it is a `DerivedGroup`."""
+        return self
+
     def display_name(self) -> str:
         return f"{super().display_name()} {self.shape}"
 
@@ -97,6 +107,57 @@ class Group(Assembly):
     def members_at(self, ranks: Tensor) -> Members:
         """The neurons of these ranks, as a parameter object sees them."""
         return Members(self.display_name(), self.space, ranks.cpu() if has_values(ranks) else ranks)
+
+
+class DerivedGroup(Group):
+    """One that has no neurons of its own. What it emits follows from `group`, in the same step."""
+
+    group: Group
+
+    def __init__(self, group: Group, shape: Iterable[int]) -> None:
+        super().__init__(shape)
+        vars(self)["group"] = group  # A reference, where an assembly would take it as a child.
+
+    def origin(self) -> Group:
+        return self.group.origin()
+
+
+class GroupSlice(DerivedGroup):
+    """`group[start:stop]`. It needs no name of its own, but may be given one."""
+
+    def __init__(self, group: Group, start: int, stop: int) -> None:
+        if len(group.shape) != 1 or not 0 <= start < stop <= group.size:
+            mend = "which is empty" if len(group.shape) == 1 else "as it has several axes"
+            raise ValueError(f"{group.display_name()} has no slice {start}:{stop}, {mend}")
+        offset = group.start if isinstance(group, GroupSlice) else 0
+        super().__init__(group.group if isinstance(group, GroupSlice) else group, (stop - start,))
+        self.start: int = start + offset
+        self.stop: int = stop + offset
+        if group.space:
+            self.space = group.space._replace(coordinates=group.space.coordinates[start:stop])
+
+    @property
+    def path(self) -> str:
+        return self._path or (self.group.path and f"{self.group.path}[{self.start}:{self.stop}]")
+
+    def build(self, backend: Backend) -> None:
+        x = backend.read(self.group.output_name).apply("excerpt", start=self.start, size=self.size)
+        backend.write(self.output_name, x)
+        if self.group.variable_name("spikes") in backend.variables:
+            backend.write(self.variable_name("spikes"), x)
+
+    def extra_repr(self) -> str:
+        return f"{self.group.path or '?'}[{self.start}:{self.stop}]"
+
+
+def whole_of(group: Group) -> Group:
+    """The group of which it is a slice, or else itself."""
+    return group.group if isinstance(group, GroupSlice) else group
+
+
+def first_rank(group: Group) -> int:
+    """That of its first neuron, in the group of which it may be a slice."""
+    return group.start if isinstance(group, GroupSlice) else 0
 
 
 class Source(Group):

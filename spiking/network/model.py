@@ -129,6 +129,6 @@ class NeuronModel(Immutable):
             and getattr(fields.get(name), "type", None) not in (int, "int", bool, "bool")
         }
 
-    def _with(self, values: Mapping[str, Any]) -> "NeuronModel":
+    def bound_to(self, values: Mapping[str, Any]) -> "NeuronModel":
         """The model as `state` and `step` see it."""
         return self._replace(_given=self, **values)

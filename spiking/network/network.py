@@ -85,6 +85,7 @@ class Network(Assembly, Numbered):
         batch_size: int | None = None,
         lengths: Any = None,
         recompute: bool = False,
+        record_events: str | Iterable[str] = (),
     ) -> Result:
         """Run the network.
 
@@ -99,10 +100,12 @@ class Network(Assembly, Numbered):
             lengths: Each sample's steps before its padding. Readouts leave the padding out.
             recompute: Run each stretch of time again in the backward pass, so that the memory for
                 training grows like the square root of the steps.
+            record_events: As `record`, but each is a sparse tensor without gradients, whose memory
+                follows the spikes. Its `indices()` are their steps, samples and coordinates.
         """
         # A `Result` cannot pass through `torch.compile`, which is told to leave this call alone.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
-        return run(x, steps, duration, state, record, batch_size, lengths, recompute)
+        return run(x, steps, duration, state, record, batch_size, lengths, recompute, record_events)
 
     def _run(
         self,
@@ -114,19 +117,21 @@ class Network(Assembly, Numbered):
         batch_size: int | None,
         lengths: Any,
         recompute: bool = False,
+        record_events: str | Iterable[str] = (),
         *,
         closed: bool = False,
     ) -> Result:
         require_state(state)
-        names = names_in(record)
+        names, events = names_in(record), names_in(record_events)
         if (scope := current_scope()) and (prefix := scope.prefix_for(self)) is not None:
             return scope.run(
                 prefix, self, partial(Network.run, self), x,
                 steps=steps, duration=duration, state=state, record=names,
                 batch_size=batch_size, lengths=lengths, recompute=recompute,
+                record_events=events or None,
             )  # fmt: skip
         state = _AT_REST if state is None else state
-        options = Options(steps, duration, names, batch_size, lengths is not None, closed)
+        options = Options(steps, duration, names, batch_size, lengths is not None, closed, events)
         return call_for(self, x, state, options).run(x, state, lengths, recompute)
 
     flat_forward, flat_examples = as_operator.flat_forward, as_operator.flat_examples

@@ -101,7 +101,7 @@ class NeuronGroup(Group):
         self._require_known(name)
         current = {key: self._real(key) for key in self.model.numeric_parameters()}
         known = name in current or name in self._starts or name in self.tensor_names()
-        value = self._real(name) if known else self.model._with(current).state()[name]
+        value = self._real(name) if known else self.model.bound_to(current).state()[name]
         value = as_tensor(value).detach()
         return value.expand(self.shape or value.shape).clone()
 
@@ -171,7 +171,7 @@ class NeuronGroup(Group):
         for name in self.tensor_names():
             key = self.variable_name(f"{name}[start]" if name in state else name)
             add_tensor(backend, key, self.tensor_source(name))
-        bound = self.model._with(
+        bound = self.model.bound_to(
             {name: self._symbol(backend, name) for name in self.model.numeric_parameters()}
         )
         for name, value in bound.state().items():
@@ -247,7 +247,7 @@ class NeuronGroup(Group):
     def state_names(self) -> list[str]:
         """Those of the model's state variables."""
         parameters = {name: self._real(name).detach() for name in self.model.numeric_parameters()}
-        return list(self.model._with(parameters).state())
+        return list(self.model.bound_to(parameters).state())
 
     def _require_known(self, name: str) -> None:
         known = [*self.model.numeric_parameters(), *self.state_names(), *self.model.learned()]

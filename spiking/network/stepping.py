@@ -35,7 +35,7 @@ def step_nodes(
 
     def advance(dt: Any, *values: Any) -> dict[str, Any]:
         neurons = Neurons(**dict(zip(variables, values[len(parameters) :], strict=True)))
-        bound = model._with(dict(zip(parameters, values, strict=False)))
+        bound = model.bound_to(dict(zip(parameters, values, strict=False)))
         if bound.step(neurons, dt) is not None:  # type: ignore[func-returns-value]
             raise TypeError(
                 f"{type(model).__name__}.step returned a value; assign the results instead, as in "

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import chain
 from operator import add
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from spiking.backend.schedule.cycles import components
 from spiking.backend.shapes import Shape, fits
 from spiking.network.assembly import Component, Output
 from spiking.network.connection import Connection, Learner
-from spiking.network.groups import Group
+from spiking.network.groups import DerivedGroup, Group, GroupSlice, whole_of
 from spiking.network.hooks import (
     has_user_hooks,
     refuse_backward_hooks,
@@ -33,15 +34,35 @@ class Wiring(NamedTuple):
     delays: dict[Connection, range]
 
 
+def all_groups(parts: Sequence[Component]) -> list[Group]:
+    """Those among the parts, and the slices that they refer to."""
+    referred = (x for part in parts for x in _references(part) if isinstance(x, GroupSlice))
+    return list(dict.fromkeys([*(part for part in parts if isinstance(part, Group)), *referred]))
+
+
+def _references(part: Component) -> list[Component]:
+    lists = (getattr(part, name, ()) for name in ("trainable_connections", "other_pre"))
+    return [x for x in (*vars(part).values(), *chain(*lists)) if isinstance(x, Component)]
+
+
+def _receiver(connection: Connection) -> Group:
+    return whole_of(connection.post_assembly)
+
+
+def _senders(connection: Connection) -> list[Group]:
+    return [group.origin() for group in connection.all_pre_groups()]
+
+
 def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
     """Build groups in the order in which a spike can reach them, then all the rest."""
     parts = sorted(parts, key=lambda part: part.path)
-    groups = [part for part in parts if isinstance(part, Group)]
+    named = {group.path: group for group in all_groups(parts)}.values()
+    groups = [group for group in named if not isinstance(group, DerivedGroup)]
     connections = [part for part in parts if isinstance(part, Connection)]
     learners = [part for part in parts if isinstance(part, Learner)]
     _check_membership(parts, connections, learners)
     _check_hooks(parts)
-    driving = [c for c in connections if isinstance(c.post_assembly, NeuronGroup)]
+    driving = [c for c in connections if isinstance(_receiver(c), NeuronGroup)]
     delays = _delays(groups, connections, driving, dt)
     backend = Backend(dt)
     backend.like = like
@@ -51,11 +72,16 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
         with owned_by(part.path):
             action(backend)
 
+    def build_derived(group: Group) -> None:
+        for each in (x for x in named if isinstance(x, DerivedGroup) and x.group is group):
+            do(each, partial(_build_group, each))
+            build_derived(each)
+
     for part in parts:
         do(part, part.declare_variables)
     incoming = defaultdict(list)
     for connection in driving:
-        incoming[connection.post_assembly].append(connection)
+        incoming[_receiver(connection)].append(connection)
     for group in _order(groups, [c for c in driving if not delays[c][0]]):
         for connection in incoming[group]:
             do(connection, partial(_receive, connection, delays[connection]))
@@ -63,8 +89,9 @@ def describe(parts: Sequence[Component], dt: float, like: Tensor) -> Wiring:
             do(group, partial(_sum_inputs, group, incoming[group]))
         with adapted_by([connection.adapted_model for connection in incoming[group]]):
             do(group, partial(_build_group, group))
+        build_derived(group)
     for connection in connections:
-        if not isinstance(connection.post_assembly, NeuronGroup):
+        if not isinstance(_receiver(connection), NeuronGroup):
             do(connection, partial(_receive, connection, delays[connection]))
         if delays[connection][0]:
             do(connection, partial(_send, connection))
@@ -82,37 +109,37 @@ def _check_membership(
     members = set(parts)
     plastic = {each for learner in learners for each in learner.trainable_connections}
     for part in parts:
-        referred = [
-            *vars(part).values(),
-            *getattr(part, "trainable_connections", ()),
-            *getattr(part, "other_pre", ()),
-        ]
-        for other in referred:
-            if isinstance(other, Component) and other not in members:
+        for other in (x if x in members else _whole(x) for x in _references(part)):
+            if other not in members:
                 raise GraphError(
                     f"{part.display_name()} refers to a {type(other).__name__} that is not in the "
                     f"network ({other.display_name()}); assign it to an attribute, or if it has "
                     f"been replaced, make {part.display_name()} again"
                 )
     for connection in connections:
-        if not isinstance(connection.post_assembly, NeuronGroup) and connection not in plastic:
+        if not isinstance(post := _receiver(connection), NeuronGroup) and connection not in plastic:
+            kind = "the input" if post.origin() is post else f"the {type(post).__name__}"
             raise GraphError(
-                f"{connection.display_name()} ends at the input "
+                f"{connection.display_name()} ends at {kind} "
                 f"{connection.post_assembly.display_name()}, which only a connection under a "
                 "learning rule may; the order is (pre, post)"
             )
 
 
+def _whole(part: Component) -> Component:
+    return whole_of(part) if isinstance(part, Group) else part
+
+
 def _cycles(groups: Sequence[Group], connections: Sequence[Connection]) -> list[list[Group]]:
     sources: dict[Group, list[Group]] = {group: [] for group in groups}
     for connection in connections:
-        sources[connection.post_assembly] += connection.all_pre_groups()
+        sources[_receiver(connection)] += _senders(connection)
     return components(sources)
 
 
 def _on_cycles(groups: Sequence[Group], connections: Sequence[Connection]) -> list[Connection]:
     cycle = {group: k for k, each in enumerate(_cycles(groups, connections)) for group in each}
-    return [c for c in connections if cycle[c.post_assembly] in map(cycle.get, c.all_pre_groups())]
+    return [c for c in connections if cycle[_receiver(c)] in map(cycle.get, _senders(c))]
 
 
 def _delays(
@@ -229,6 +256,9 @@ def _sum_inputs(group: NeuronGroup, incoming: Sequence[Connection], backend: Bac
                 f"{group.display_name()} takes {' or '.join(map(repr, targets))}"
             )
         value = backend.read(backend.latest(connection.get_output_name()))
+        if isinstance(post := connection.post_assembly, GroupSlice):
+            value = value.broadcast_to(post.output_shape)
+            value = value.apply("excerpt", start=-post.start, size=group.size)
         name, sign = targets[connection.target]
         terms[name].append(value if sign > 0 else -value)
     for name in group.model.inputs:

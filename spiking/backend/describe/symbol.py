@@ -279,7 +279,10 @@ def _reshape(x: Any, *sizes: Any) -> Symbol:
         shape[shape.index(-1)] = sample_size(x.shape) // -math.prod(sample_shape(tuple(shape)))
     if tuple(shape) == x.shape:
         return Symbol(lift(x).node)
-    return apply("reshape", x, shape=as_shape(shape))
+    # A kernel may have to move the elements for a view, so one of a view is made of its source.
+    node = lift(x).node
+    source = Symbol(node.inputs[0]) if node.op is OPERATIONS["reshape"] else x
+    return apply("reshape", source, shape=as_shape(shape))
 
 
 def _unsqueeze(x: Any, dim: int) -> Symbol:

@@ -26,6 +26,8 @@ class Form(enum.Enum):
     HISTORY = enum.auto()  #: Works on the past values of each sample.
     EDGES = enum.auto()  #: Follows a list of synapses, for each sample.
     WINDOW = enum.auto()  #: Moves a window over each channel of each sample.
+    CONVOLUTION = enum.auto()  #: Moves a window over all channels at once.
+    SELECTION = enum.auto()  #: Chooses among the elements of each sample.
     LIBRARY = enum.auto()  #: A PyTorch function that treats the samples alike.
     PYTHON = enum.auto()  #: Must be called once a step.
 
@@ -37,11 +39,12 @@ class Trait(enum.Flag):
     INTERNAL = enum.auto()  #: It relies on how the package uses it, so users cannot ask for it.
     INDICES = enum.auto()  #: It gives integers. All other values have the dtype of the run.
     WEIGHTED = enum.auto()  #: Its second operand is weights, which an event-driven kernel may skip.
-    TRANSPOSES = enum.auto()  #: It applies the transpose: of its matrix, or of a pooling.
+    TRANSPOSES = enum.auto()  #: It applies the transpose: of its matrix, or of a moving window.
     LISTED = enum.auto()  #: Its result has one element for each synapse of a list.
     OVER_BATCH = enum.auto()  #: It reduces over the samples.
     SLIDES = enum.auto()  #: It moves the window that is its first operand on by one step.
     BINARY = enum.auto()  #: It gives only 0 and 1, or passes a NaN on.
+    ITERATES = enum.auto()  #: It repeats until its values say stop, which only a kernel does well.
     FRESH = enum.auto()  #: In PyTorch its result is new memory, which autograd does not keep.
 
 
@@ -264,6 +267,12 @@ def is_cross(node: Node) -> bool:
 def is_outer(node: Node) -> bool:
     """Whether it is an outer product: summed over the batch, or one for each sample."""
     return node.op.form is Form.OUTER or (node.op.algebra is Algebra.PRODUCT and is_cross(node))
+
+
+def sums_pairs(node: Node) -> bool:
+    """Whether it gives each weight the product of its neurons' values, summed over the batch."""
+    form = node.op.form
+    return form is Form.OUTER or (form is Form.CONVOLUTION and node.op.has(Trait.OVER_BATCH))
 
 
 def factors(outer: Node) -> tuple[Node, Node]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.errors import GraphError
-from spiking.backend.graph import edges, nonlinear, windows
+from spiking.backend.graph import choices, edges, nonlinear, windows
 from spiking.backend.graph.nodes import Algebra, Form, Operation, Trait
 from spiking.backend.shapes import BATCH, Shape, concrete, per_sample, sample_shape, sample_size
 from spiking.backend.tensors import moved
@@ -45,6 +45,14 @@ def _power_derivative(g: Any, y: Any, x: Any, p: Any) -> tuple[Any, Any]:
 def _pool_derivative(g: Any, y: Any, x: Any, **options: Any) -> tuple[Any]:
     chosen = options.get("operation", "max") in ("max", "min")
     return (g.apply("unpool", *[x] * chosen, shape=x.shape, **options),)
+
+
+def _conv_derivative(g: Any, y: Any, x: Any, w: Any, **options: Any) -> tuple[Any, Any]:
+    swapped = windows.swap_channels(w, options.get("groups", 1))
+    return (
+        g.apply("conv_back", swapped, shape=x.shape, **options),
+        g.apply("conv_pre", x, kernel_size=w.shape[2:], **options),
+    )
 
 
 def _reshape_shape(x: Shape, *, shape: Shape) -> Shape:
@@ -206,6 +214,12 @@ _TABLE = [
     Operation("sign", lambda x: x.detach().sign(), "where({0} < 0, -1, {0} > 0)"),
     Operation("floor", lambda x: x.detach().floor(), "floor({0})"),
     Operation("round", lambda x: x.detach().round(), "rint({0})"),
+    Operation(
+        "count_up",
+        choices.count_up,
+        "count_up({0}, {1}, {2}, {3})",
+        traits=Trait.INTERNAL | Trait.ITERATES,
+    ),
     # A step whose gradient is a surrogate's. Further operands are the tensors that it refers to.
     Operation(
         "spike",
@@ -284,8 +298,34 @@ _TABLE = [
         _outer_shape,
     ),
     # Windows in space.
-    _library("conv", windows.conv, windows.conv_shape, Trait.FRESH),
-    _library("conv_pre", windows.conv_pre, windows.conv_pre_shape),
+    Operation(
+        "conv",
+        windows.conv,
+        "",
+        _conv_derivative,
+        Form.CONVOLUTION,
+        windows.conv_shape,
+        traits=Trait.WEIGHTED | Trait.FRESH,
+    ),
+    Operation(
+        "conv_back",
+        windows.conv_back,
+        form=Form.CONVOLUTION,
+        shape=lambda gradient, swapped, *, shape, **options: shape,
+        traits=Trait.INTERNAL | Trait.WEIGHTED | Trait.TRANSPOSES,
+    ),
+    Operation(
+        "conv_pre",
+        windows.conv_pre,
+        "",
+        lambda g, y, post, x, kernel_size, **options: (
+            x.apply("conv", g, **options),
+            _conv_derivative(post, y, x, g, **options)[0],
+        ),
+        Form.CONVOLUTION,
+        windows.conv_pre_shape,
+        traits=Trait.OVER_BATCH,
+    ),
     Operation("pool", windows.pool, "", _pool_derivative, Form.WINDOW, windows.pool_shape),
     Operation(
         "unpool",
@@ -295,6 +335,13 @@ _TABLE = [
         Form.WINDOW,
         lambda *_, shape, **options: shape,
         traits=Trait.INTERNAL | Trait.TRANSPOSES,
+    ),
+    Operation(
+        "winners",
+        choices.winners,
+        form=Form.SELECTION,
+        shape=lambda spikes, strength, earlier, *, count, radius: spikes,
+        traits=Trait.INTERNAL | Trait.BINARY,
     ),
     _library("pad", windows.pad, windows.pad_shape),
     _library(

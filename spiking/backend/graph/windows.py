@@ -111,6 +111,21 @@ def conv_pre(post: Tensor, x: Tensor, *, kernel_size: PerAxis, **options: Any) -
     return transpose(post)[0]
 
 
+def conv_back(gradient: Tensor, swapped: Tensor, *, shape: Shape, **options: Any) -> Tensor:
+    """The gradient of `conv`'s input, which has that shape. The weights are `swap_channels`'."""
+    weight = swap_channels(swapped, options.get("groups", 1))
+    with torch.enable_grad():
+        x = gradient.new_zeros(concrete(shape, len(gradient)), requires_grad=True)
+        return torch.autograd.grad(conv(x, weight, **options), x, gradient)[0]
+
+
+def swap_channels(weight: Any, groups: int) -> Any:
+    """A tensor or symbol of weights, with the channels in and out exchanged within each group."""
+    filters, channels, *size = weight.shape
+    swapped = weight.reshape(groups, filters // groups, channels, *size).movedim(1, 2)
+    return swapped.reshape(groups * channels, filters // groups, *size)
+
+
 def conv_pre_shape(post: Shape, x: Shape, *, kernel_size: PerAxis, **options: Any) -> Shape:
     window = per_axis("kernel_size", kernel_size, len(space_of(x)))
     shape = (sample_shape(post)[0], sample_shape(x)[0] // options.get("groups", 1), *window)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.errors import FusionError
-from spiking.backend.graph.nodes import Node, ordered
+from spiking.backend.graph.nodes import Form, Node, ordered
 from spiking.backend.graph.operations import NUMBER
 from spiking.backend.internals import keeps_graph
 from spiking.backend.run.reference import Carried, Span, Stepped, Values, evaluate
@@ -241,7 +241,12 @@ def _gradients(
             values[x].to(span.dtype).expand(span.steps, *concrete(x.shape, span.batch))
             for x in sides
         )
-        terms.append((node, fused.target.outer_sum(a.flatten(2), x.flatten(2), *ends)))
+        if outer.op.form is Form.OUTER:
+            term = fused.target.outer_sum(a.flatten(2), x.flatten(2), *ends)
+        else:
+            frames = a.flatten(0, 1), x.flatten(0, 1)
+            term = evaluate(outer, frames, span, fused.target.shortcuts.get(outer.op))
+        terms.append((node, term))
     for node, term in terms:
         term = term.sum_to_size(concrete(node.shape, span.batch))
         found[node] = found[node] + term if node in found else term

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import chain
@@ -68,6 +68,7 @@ class Program:
     A `closed` program runs from rest and in one chunk, and delivers nothing but its recordings.
     Its kernels then keep their state to themselves. One that is `replayed` will be bound to memory
     and then launched again and again, so that a kernel pays even where it runs only one step.
+    The recordings that are `as_events` are sparse tensors, and so are their chunks.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class Program:
         *,
         closed: bool = False,
         replayed: bool = False,
+        as_events: Collection[str] = (),
     ) -> None:
         graph, scheduled = _scheduled(graph, record, engine, target, replayed)
         self.graph, self._closed = graph, closed
@@ -88,6 +90,7 @@ class Program:
         )
         self.recorded = {name: graph.values[name] for name in record}
         self._wanted = wanted = dict.fromkeys(self.recorded.values())
+        self._as_events = as_events
         scheduled = _learning_in_place(graph, scheduled, wanted)
         if closed:
             scheduled = [each._replace(part=each.part.closed()) for each in scheduled]
@@ -108,7 +111,9 @@ class Program:
         self.inputs = {node for node in sequences if node.op is INPUT and node.varying}
         self.noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
         self._clocks = {node for node in sequences if node.op is LATE}
-        self.footprint = Footprint(self.recorded, self.carries)
+        self.footprint = Footprint(
+            {k: x for k, x in self.recorded.items() if k not in as_events}, self.carries
+        )
         self._intervals = [each.every for each in graph.periodic if each.every]
         self._chunks = Chunks(graph, scheduled, sequences)
         self._may_fail = any(x.op in (MODULE, CALL) for part in parts for x in part.nodes)
@@ -134,7 +139,7 @@ class Program:
             span = span._replace(half=torch.get_autocast_dtype(span.device.type))
         statics = self.statics.values(feeds, span)
         carried = self.starting_values(statics, start)
-        pieces: dict[Node, list[Tensor]] = {node: [] for node in self._wanted}
+        pieces: dict[str, list[Tensor]] = {name: [] for name in self.recorded}
         recompute = recompute and torch.is_grad_enabled()
         inputs = chain(statics.values(), carried.values())
         longest = span.steps if self._closed else self._chunks.longest(span, inputs, recompute)
@@ -163,8 +168,9 @@ class Program:
                 recorded, carried = checkpoint(self._run_on_copies, *given, use_reentrant=False)
             else:
                 recorded, carried = self._run_chunk(*given, recompute=by_stages)
-            for history, value in zip(pieces.values(), recorded, strict=True):
-                history.append(value)
+            for name, node in self.recorded.items():
+                x = recorded[node]
+                pieces[name].append(x.detach().to_sparse() if name in self._as_events else x)
             last = done == span.steps
             if not (chunk.start or last or recompute) and torch.is_grad_enabled():
                 check_backward(sum(getattr(x, "saved_size", 0) for x in self.stages), span)
@@ -177,13 +183,11 @@ class Program:
                     c.name: statics[c.initial] for c in self.learned if c.initial in stale
                 }
 
-        whole = {
-            node: torch.cat(each) if len(each) > 1 else each[0] for node, each in pieces.items()
-        }
+        whole = {name: torch.cat(x) if len(x) > 1 else x[0] for name, x in pieces.items()}
         for carry in self.learned:
             del carried[carry.name]
         return Outcome(
-            {name: whole[node] for name, node in self.recorded.items()},
+            whole,
             unscaled(carried) if self._scaled else carried,
         )
 
@@ -215,7 +219,7 @@ class Program:
         span: Span,
         *,
         recompute: bool = False,
-    ) -> tuple[list[Tensor], Carried]:
+    ) -> tuple[Values, Carried]:
         """The recordings, and the carries afterwards."""
         values = statics | noise.draw(self.noise, span) if self.noise else dict(statics)
         carried = dict(carried)
@@ -233,7 +237,7 @@ class Program:
                 values, carried = self._run_recomputed(some, values, carried, span)
         else:
             self._run_stages(everything, values, carried, span)
-        return [_recording(node, values[node], span.steps) for node in self._wanted], carried
+        return {node: _recording(node, values[node], span.steps) for node in self._wanted}, carried
 
     def _run_on_copies(
         self,
@@ -243,7 +247,7 @@ class Program:
         feeds: Mapping[str, Feed],
         carried: Carried,
         span: Span,
-    ) -> tuple[list[Tensor], Carried]:
+    ) -> tuple[Values, Carried]:
         """`_run_chunk` in a way that can be redone."""
         return self._run_chunk(step, chunk, statics, feeds, self._with_copies(carried), span)
 

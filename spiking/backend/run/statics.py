@@ -22,7 +22,9 @@ class Statics:
 
     def __init__(self, graph: Graph, roots: Iterable[Node], shortcuts: Shortcuts) -> None:
         self.nodes = ordered(roots)
-        self._shortcuts = {op: each for op, each in shortcuts.items() if op.form is Form.LIBRARY}
+        self._shortcuts = {
+            op: each for op, each in shortcuts.items() if op.form is Form.CONVOLUTION
+        }
         self._numbers = [node for node in self.nodes if node.op is NUMBER]
         self._computed = [node for node in self.nodes if node.op not in (NUMBER, STATISTIC)]
         self._constants: tuple[int, Values] = (0, {})

@@ -8,7 +8,7 @@ from operator import add
 
 from spiking.backend.describe.symbol import Symbol, apply, leaf, number
 from spiking.backend.errors import FusionError
-from spiking.backend.graph.nodes import Carry, Form, Node, ordered
+from spiking.backend.graph.nodes import Carry, Form, Node, ordered, sums_pairs
 from spiking.backend.graph.operations import LATE, NOISE, NORMALIZE, PLACEHOLDER, STATE
 from spiking.backend.schedule.layout import Layout
 from spiking.backend.schedule.part import Part
@@ -94,8 +94,8 @@ def differentiate(part: Part, wanted: Collection[Node]) -> Gradient:
     sums: list[tuple[Node, str]] = []
     outers = []
     for node in (static for static in part.statics if static in active):
-        outers += [(node, t.node) for t in terms[node] if t.node.op.form is Form.OUTER]
-        for term in _by_shape(t for t in terms[node] if t.node.op.form is not Form.OUTER):
+        outers += [(node, t.node) for t in terms[node] if sums_pairs(t.node)]
+        for term in _by_shape(t for t in terms[node] if not sums_pairs(t.node)):
             sums.append((node, name := f"sum {len(sums)}"))
             total = _state(name, term.shape)
             carries.append(_carry(name, total, total + term))
@@ -112,7 +112,9 @@ def differentiate(part: Part, wanted: Collection[Node]) -> Gradient:
     matrices = Layout(part.nodes, part.carries).matrices
     layout = Layout(backward.nodes, backward.carries)
     touched = {*backward.sequences, *backward.nodes, *seeds, *(carry.read for carry in later)}
-    if matrices & touched or any(map(layout.obstacle, backward.nodes)):
+    weights = (x.inputs[1] for x in backward.nodes if x.op.form is Form.CONVOLUTION)
+    changing = any(x.varying and not per_sample(x.shape) for x in weights)
+    if matrices & touched or changing or any(map(layout.obstacle, backward.nodes)):
         raise FusionError("a gradient has to pass through weights that change during the run")
     in_full = {*factors, *(each for x, each in sequences.items() if x not in part.narrow)}
     extra = [x for x in saved if x not in part.sequences and x not in part.outputs]

@@ -3,8 +3,8 @@
 A kernel walks over samples, rows and lanes; the lanes are contiguous. Nearly every value is *flat*:
 one row, whatever its shape. A weight matrix that changes within the loop, and every value of its
 shape that is combined with it, is a *matrix*, with a row for each post neuron. A *frame* has the
-shape of a pooling's input or result; a CPU kernel stores it with the channels last, to fill the
-lanes.
+shape of a pooling's or a convolution's input or result, or of a kernel of weights; a CPU kernel
+stores it with the channels last, to fill the lanes.
 """
 
 from collections.abc import Collection, Iterable
@@ -65,10 +65,35 @@ class Layout:
         seeds = {node for node in nodes if node.op.form is Form.OUTER or is_cross(node)}
         seeds |= {node.inputs[1] for node in nodes if _transposes_weights(node)}
         self.matrices = {n for group in connected(planes, alike) if seeds & {*group} for n in group}
-        windows = [node for node in nodes if node.op.form is Form.WINDOW]
-        self.frames = {core(x.shape) for node in windows for x in (node, *node.inputs)}
+        windows = (node for node in nodes if node.op.form in (Form.WINDOW, Form.CONVOLUTION))
+        shapes = {sample_shape(x.shape) for node in windows for x in (node, *node.inputs)}
         others = (n for n in nodes if n.op.form in (Form.OUTER, Form.HISTORY, Form.EDGES))
-        self._channels_first = {core(x.shape) for node in others for x in node.inputs}
+        self.frames = {x for x in shapes if len(x) > 2 and x[0] >= FEWEST_CHANNELS}
+        self.frames -= {core(x.shape) for node in others for x in node.inputs}
+
+    def is_between_frames(self, node: Node) -> bool:
+        return all(core(x.shape) in self.frames for x in (node, *node.inputs))
+
+    def reduces_some_axes(self, node: Node) -> bool:
+        """Whether it is a reduction of a flat value that leaves several elements of each sample."""
+        within = node.op.form is Form.REDUCTION and not node.op.has(Trait.OVER_BATCH)
+        return within and node.inputs[0] not in self.matrices and sample_size(node.shape) > 1
+
+    def repeated_operands(self, node: Node) -> list[Node]:
+        """Those that change, and that flat elementwise work broadcasts along only some axes."""
+        if node.op.form is not Form.ELEMENTWISE or node in self.matrices:
+            return []
+        size = sample_size(node.shape)
+        return [x for x in node.operands if x.varying and 1 < sample_size(x.shape) < size]
+
+    def walks_axes(self, node: Node) -> bool:
+        """Whether a sweep has to take its axes apart for one of those two."""
+        return self.reduces_some_axes(node) or bool(self.repeated_operands(node))
+
+    def prefers_batch(self, node: Node) -> bool:
+        """Whether it is worth a kernel only on a cycle, as one call for all steps is faster."""
+        pools_slowly = node.op.form is Form.WINDOW and not self.is_between_frames(node)
+        return pools_slowly or node.op.form is Form.CONVOLUTION or self.walks_axes(node)
 
     def reorders(self, node: Node) -> bool:
         """Whether it is a view that has its elements in another order, if channels are last."""
@@ -89,14 +114,12 @@ class Layout:
             return f"{node.options['label']} is on a cycle"
         if form is Form.LIBRARY:
             return f"{name!r} is on a cycle, and has no kernel form"
-        if form is Form.WINDOW:
-            return self._window_obstacle(node)
         if form is Form.LEAF:
             return ""
         if node.op.has(Trait.SLIDES) and self._writes.get(node.inputs[0]) is not node:
             return "spikes in flight are changed on their way"
-        if form is Form.REDUCTION and not self._reduces_simply(node):
-            return f"{name!r} reduces only some axes of {node.inputs[0].shape}"
+        if form is Form.REDUCTION and self._reduces_columns(node):
+            return f"{name!r} reduces the columns of a changing matrix, {node.inputs[0].shape}"
         if form is Form.PRODUCT and not (per_sample(node.shape) and len(node.shape) == 2):
             return f"{name!r} is applied to {node.inputs[0].shape} rather than (BATCH, n)"
         for position, x in enumerate(node.inputs):
@@ -104,19 +127,9 @@ class Layout:
                 return f"{name!r} needs a changing value of shape {x.shape} in another layout"
         return ""
 
-    def _window_obstacle(self, node: Node) -> str:
-        channels, *space = sample_shape(node.shape)
-        if channels < FEWEST_CHANNELS or len(space) < 2:
-            return f"a kernel pools only {FEWEST_CHANNELS} channels or more, in 2 axes or more"
-        if {core(x.shape) for x in (node, *node.inputs)} & self._channels_first:
-            return "a value that is pooled is also needed in another layout"
-        return ""
-
-    def _reduces_simply(self, node: Node) -> bool:
-        if node.op.has(Trait.OVER_BATCH):
-            return True
-        [x] = node.inputs
-        return node.shape[-1] == 1 if x in self.matrices else sample_size(node.shape) == 1
+    def _reduces_columns(self, node: Node) -> bool:
+        within = not node.op.has(Trait.OVER_BATCH)
+        return within and node.inputs[0] in self.matrices and node.shape[-1] != 1
 
     def _can_read(self, node: Node, position: int) -> bool:
         x = node.inputs[position]
@@ -126,9 +139,7 @@ class Layout:
         if node.op.form is Form.REDUCTION:
             return node not in self.matrices or x in self.matrices
         if node.op.form is Form.ELEMENTWISE:
-            if node in self.matrices:
-                return True
-            return x not in self.matrices and sample_size(x.shape) in (1, sample_size(node.shape))
+            return node in self.matrices or x not in self.matrices
         if node.op.form is Form.VIEW:
             return (x in self.matrices) == (node in self.matrices) and (
                 x not in self.matrices or x.shape == node.shape

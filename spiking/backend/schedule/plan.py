@@ -59,6 +59,7 @@ class StepPlan:
             len(self.sweeps) == 1
             and self.sweeps[0].space.rows == 1
             and all(node.op.form is Form.ELEMENTWISE for node in self._spaces)
+            and not any(map(self.layout.walks_axes, self._spaces))
         )
         self.phases = [self]
         if part.replay:

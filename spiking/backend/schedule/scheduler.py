@@ -103,7 +103,12 @@ def can_batch(node: Node) -> bool:
     if node.op.form in (Form.ELEMENTWISE, Form.VIEW, Form.REDUCTION):
         return True
     shared = not any(per_sample(x.shape) for x in node.inputs[1:])
-    batchable = shared and node.op.form in (Form.PRODUCT, Form.WINDOW, Form.LIBRARY)
+    batchable = shared and node.op.form in (
+        Form.PRODUCT,
+        Form.WINDOW,
+        Form.CONVOLUTION,
+        Form.LIBRARY,
+    )
     return batchable or node.op is MODULE
 
 
@@ -218,9 +223,12 @@ def _classify(
     if not alone:
         mode = Mode.STEPPED if obstacles else Mode.KERNEL
         return _Component(nodes, mode, "".join(obstacles[:1]), joins)
+    joins &= not layout.prefers_batch(nodes[0])
     if joins and form is Form.WINDOW:
         return _Component(nodes, Mode.KERNEL, joins=nodes[0] in joiners)
-    if joins and any(x.op is NORMALIZE for x in nodes[0].inputs):
+    if joins and (
+        nodes[0].op.has(Trait.ITERATES) or any(x.op is NORMALIZE for x in nodes[0].inputs)
+    ):
         return _Component(nodes, Mode.KERNEL)
     joins &= form is not Form.PRODUCT or nodes[0] in joiners
     return _Component(nodes, None if joins else Mode.BATCHED, joins=joins)

@@ -7,7 +7,7 @@ from spiking.backend.schedule.layout import Space, flat, matrix
 from spiking.backend.shapes import Shape, per_sample, sample_shape, sample_size
 
 #: A view is in a sweep only if it has to move its elements.
-ROUTINES = (Form.PRODUCT, Form.HISTORY, Form.EDGES, Form.WINDOW, Form.VIEW)
+ROUTINES = set(Form) - {Form.LEAF, Form.ELEMENTWISE, Form.REDUCTION, Form.OUTER}
 
 
 @dataclass(eq=False)
@@ -38,7 +38,7 @@ class Sweep:
     def sees(self, x: Node, reader: Node) -> tuple[Space, Shape]:
         """The space in which the sweep walks over an operand, and the shape that it must have.
 
-        A static that broadcasts along only some of the lanes is expanded to the reader's shape.
+        One that broadcasts along only some of the lanes is expanded to the reader's shape.
         """
         if self.space.rows > 1 and self.space.lanes == 1:
             return Space(per_sample(x.shape), sample_size(x.shape), 1), x.shape

@@ -52,6 +52,8 @@ def _band_count(part: Part) -> int:
 
 def _stays_in_band(node: Node) -> bool:
     if node.op.form is Form.WINDOW:
+        if len(sample_shape(node.shape)) < 3:
+            return False
         window = Window.of_pooling(node)
         tiled = window.size[0] == window.stride[0] == window.space[0] / window.positions[0]
         return tiled and (window.before[0], window.dilation[0]) == (0, 1)

@@ -19,6 +19,7 @@ from spiking.backend.cpu.launch.packing import Packed, pack, unpack
 from spiking.backend.cpu.launch.products import may_skip_zeros
 from spiking.backend.cpu.write.tables import Window
 from spiking.backend.graph import windows
+from spiking.backend.graph.windows import PerAxis
 from spiking.backend.shapes import BATCH, sample_shape
 from spiking.backend.tensors import refuse_second_derivative, without_autocast
 
@@ -92,3 +93,16 @@ def conv(x: Tensor, weight: Tensor, **options: Any) -> Tensor:
     if groups == 1 and not lopsided:
         return _Conv.apply(x, weight, window)
     return windows.conv(_reordered(x), _reordered(weight), **options)
+
+
+def conv_pre(post: Tensor, x: Tensor, *, kernel_size: PerAxis, **options: Any) -> Tensor:
+    """`windows.conv_pre`, for x that may be mostly zeros."""
+    given = {name: value for name, value in options.items() if name != "groups"}
+    is_plain = x.ndim <= 5 and options.get("groups", 1) == 1 and given.get("padding") != "same"
+    if is_plain and not (torch.is_grad_enabled() and (post.requires_grad or x.requires_grad)):
+        window = Window.of(x.shape[1:], post.shape[1:], kernel_size, **given)
+        weight = x.new_empty(post.shape[1], x.shape[1], *window.size)
+        packed, events = pack(channels_last(x, 1))
+        if packed and (form := cheapest(len(x), events, weight, window, backwards=True)):
+            return form.weight_gradient(packed, channels_last(post, 1)).reshape(weight.shape)
+    return windows.conv_pre(post, x, kernel_size=kernel_size, **options)

@@ -30,7 +30,7 @@ _known: Any = WeakIdKeyDictionary()
 
 def checked(index: Tensor, size: int) -> Tensor:
     """As int32. No index that is out of range may reach a kernel."""
-    if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
+    if len(index) and not all(0 <= x < size for x in index.aminmax()):
         raise IndexError(f"a synapse refers to a neuron outside the range from 0 to {size - 1}")
     return index.to(torch.int32, memory_format=torch.contiguous_format, copy=True)
 
@@ -56,14 +56,18 @@ def sorted_by(
                 rows + places // max(1, stretch_size(count, members)) * size,
                 size * members,
             )
-        ids = _order(rows, size).astype(np.int32)
-        starts = np.concatenate([[0], np.bincount(rows, minlength=size).cumsum()]).astype(np.int32)
-        found[way] = Sorted(*map(torch.from_numpy, (starts, ends[ids], ids)))
+        if (rows[1:] >= rows[:-1]).all():
+            ids = np.arange(len(rows), dtype=np.int32)
+        else:
+            ids = stable_order(rows, size).astype(np.int32)
+            rows, ends = rows[ids], ends[ids]
+        starts = rows.searchsorted(np.arange(size + 1, dtype=rows.dtype)).astype(np.int32)
+        found[way] = Sorted(*map(torch.from_numpy, (starts, ends, ids)))
     return found[way]
 
 
-def _order(rows: np.ndarray, size: int) -> np.ndarray:
-    """A stable order. NumPy sorts keys of 16 bits in linear time."""
+def stable_order(rows: np.ndarray, size: int) -> np.ndarray:
+    """That of whole numbers below `size`. NumPy sorts keys of 16 bits in linear time."""
     order = np.argsort(rows.astype(np.uint16), kind="stable")
     if size > 1 << 16:
         order = order[np.argsort((rows[order] >> 16).astype(np.uint16), kind="stable")]

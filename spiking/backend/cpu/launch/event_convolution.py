@@ -187,10 +187,8 @@ class Scatter:
     @functools.cached_property
     def _tables(self) -> dict[str, Any]:
         """The position that each tap of each input feeds; and each element's position."""
-        reads, count = self._window.reads(), math.prod(self._window.space)
-        fed = np.full((count, self._taps), len(reads))
-        position, tap = np.nonzero(reads >= 0)
-        fed[reads[position, tap], tap] = position
+        fed, count = self._window.feeds(), math.prod(self._window.space)
+        fed[fed < 0] = self._positions
         return {"fed": as_table(fed), "origin": as_table(np.arange(count).repeat(self._channels))}
 
     def cost(self, frames: int, events: int, *, backwards: bool) -> float:

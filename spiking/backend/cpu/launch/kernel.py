@@ -92,7 +92,7 @@ class _Code:
         for buffer, name in self._source.buffers.items():
             if buffer.role is Role.TABLE:
                 assert isinstance(buffer.of, Node)
-                self._constants[name] = table_for(buffer.of, plan.layout.frames)
+                self._constants[name] = table_for(buffer.of, buffer.purpose, plan.layout)
         # Mirrors do not depend on the sizes of a run, so runs of all sizes share them.
         mirrors = [self._room(x, 1, 1) for x in self._source.buffers if x.role in _MIRRORS]
         self._mirrors = [ScratchPool(mirrors, keep=True)] if mirrors else []

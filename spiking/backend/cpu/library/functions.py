@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from spiking.backend.cpu.compiler.ir import code
+from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.compiler.values import BYTES, Vector, alike, literal, vector
+from spiking.backend.cpu.library.lanes import lane_bits
 
 # ln 2 in two parts, of which the first has so few bits that its multiples are exact.
 _LN2_HIGH = 355 / 512
@@ -114,6 +116,19 @@ def erf(x: Vector) -> Vector:
 
 def power(x: Vector, p: Vector) -> Vector:
     return _lane_by_lane("pow", x, p)
+
+
+@routine
+def count_up(uniform: Vector, mean: Vector, k: Vector, chance: Vector) -> Vector:
+    """As `graph.choices.count_up`, with its tail."""
+    count, total = k + 0 * (uniform + mean), chance
+    goes_on = (uniform >= total) * (k + 1 > k)
+    while lane_bits(goes_on):
+        count, k = count + goes_on, k + 1
+        chance = chance * mean / k
+        total = total + chance
+        goes_on = goes_on * (uniform >= total) * maximum(k < mean, chance > 1e-8) * (k + 1 > k)
+    return count
 
 
 def _exp_parts(x: Vector) -> tuple[Vector, Vector, Vector]:

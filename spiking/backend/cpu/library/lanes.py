@@ -12,6 +12,10 @@ def rotate(x: Vector, by: int) -> Vector:
     return x.shuffle(x, [(lane + by) % x.lanes for lane in range(x.lanes)])
 
 
+def first_lane(x: Vector) -> Vector:
+    return Vector(1, code().compute(f"extractelement {x}, i32 0"))
+
+
 def sum_lanes(x: Vector) -> Vector:
     """Their sum, taken in any order."""
     name = f"llvm.vector.reduce.fadd.{x.suffix}"

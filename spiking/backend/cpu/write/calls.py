@@ -4,11 +4,12 @@ These operations work on whole values in memory. All others are expressions with
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from spiking.backend.cpu.write.places import Places
 from spiking.backend.cpu.write.source import Buffer, Copies, Edges, Role, after, call, less
-from spiking.backend.cpu.write.tables import Window
+from spiking.backend.cpu.write.tables import Window, has_channels_last
 from spiking.backend.graph.nodes import Node, Operation, Trait
 from spiking.backend.graph.operations import OPERATIONS
 from spiking.backend.schedule.layout import flat, narrows
@@ -108,7 +109,7 @@ def _gather(at: Places, node: Node) -> None:
 def _reorder(at: Places, node: Node) -> None:
     """A view needs code only if one of its sides has the channels last."""
     ends = at.value(node, "b"), at.value(node.inputs[0], "b")
-    _for_each_sample(at, "gather", *ends, at.table(node), at.size(node))
+    _for_each_sample(at, "gather", *ends, at.table(node, "view"), at.size(node))
 
 
 @_writes("shift")
@@ -163,8 +164,90 @@ def _unpool(at: Places, node: Node) -> None:
 def _pooling(at: Places, node: Node) -> list[object]:
     """The arguments that a pooling and its gradient share. Taps are written out, to unroll."""
     window, operation = Window.of_pooling(node), node.options.get("operation", "max")
-    positions = at.source.size(math.prod(window.positions), "positions")
-    channels = at.source.size(sample_shape(node.shape)[0], "channels")
+    by_vectors, count = at.plan.layout.is_between_frames(node), sample_shape(node.shape)[0]
+    positions = at.source.size(
+        math.prod(window.positions) * (1 if by_vectors else count), "positions"
+    )
+    channels = at.source.size(count if by_vectors else 1, "channels")
     taps, sign = math.prod(window.size), {"max": 1, "min": -1}.get(operation, 0)
     divisor = taps if operation == "mean" else 1
-    return [at.table(node), positions, channels, taps, sign, divisor]
+    return [
+        at.table(node, "pooling" if by_vectors else "pooling by element"),
+        positions,
+        channels,
+        taps,
+        sign,
+        divisor,
+    ]
+
+
+@_writes("conv", "conv_back")
+def _convolve(at: Places, node: Node) -> None:
+    """The gradient of the input is a convolution too, with the two tables exchanged."""
+    x, weights = node.inputs
+    tables = [at.table(node, "feeds"), at.table(node, "reads")]
+    tables = tables[::-1] if node.op.has(Trait.TRANSPOSES) else tables
+    finite = at.finite(at.buffer(weights), at.size(weights))
+    room = at.temporary((BATCH, sample_size(x.shape) + sample_shape(x.shape)[0]))
+    kernel = _with_channels_last(at, weights, own_copy=True)
+    with at.source.block("for b in range(b0, b1)"), _from_channels_last(at, node) as out:
+        operands = out, _with_channels_last(at, x), kernel, *tables, at.value(room, "b")
+        at.source.line(call("convolve", *operands, *_convolution(at, node, x, node), finite))
+
+
+@_writes("conv_pre")
+def _kernel_pairs(at: Places, node: Node) -> None:
+    post, pre = node.inputs
+    with _from_channels_last(at, node) as total:
+        at.source.line(call("fill", total, at.size(node), "zero"))
+        with at.source.block("for b in range(b0, b1)"):
+            sides = _with_channels_last(at, post), _with_channels_last(at, pre)
+            given = *sides, at.table(node, "feeds"), at.table(node, "reads")
+            at.source.line(
+                call("add_kernel_pairs", total, *given, *_convolution(at, node, pre, post))
+            )
+
+
+def _convolution(at: Places, node: Node, x: Node, y: Node) -> list[str]:
+    """The positions and the channels of both sides, the taps, and the groups."""
+    shapes = (sample_shape(each.shape) for each in (x, y))
+    sizes = [n for shape in shapes for n in (math.prod(shape[1:]), shape[0])]
+    sizes += math.prod(Window.of_convolution(node).size), node.options.get("groups", 1)
+    return [*map(at.source.size, sizes)]
+
+
+def _with_channels_last(at: Places, x: Node, *, own_copy: bool = False) -> str:
+    """The array of sample b in that order; a copy, if it is kept in another.
+
+    With `own_copy`, x is shared, and each task needs a copy that no other writes.
+    """
+    if has_channels_last(x, at.plan.layout.frames):
+        return at.value(x, "b")
+    shape = (BATCH, sample_size(x.shape))
+    copy = at.value(at.temporary(shape), "b0" if own_copy else "b")
+    at.source.line(
+        call("gather", copy, at.value(x, "b"), at.table(x, "to channels last"), at.size(x))
+    )
+    return copy
+
+
+@contextmanager
+def _from_channels_last(at: Places, node: Node) -> Iterator[str]:
+    """Gives an array in which to make sample b of a value, in that order."""
+    if has_channels_last(node, at.plan.layout.frames):
+        yield at.value(node, "b")
+        return
+    yield (made := at.value(at.temporary(node.shape), "b"))
+    table = at.table(node, "from channels last")
+    at.source.line(call("gather", at.value(node, "b"), made, table, at.size(node)))
+
+
+@_writes("winners")
+def _winners(at: Places, node: Node) -> None:
+    arrays = [at.value(each, "b") for each in (node, *node.inputs)]
+    lists = at.work(node, "lists", (BATCH, room := 2 * sample_size(node.shape)), Role.INDEX)
+    limits = (at.source.size(node.options[name], name) for name in ("count", "radius"))
+    _for_each_sample(
+        at, "choose_winners", *arrays, at.table(node, "places"),
+        f"{lists}[b0 * {at.source.size(room)}:]", at.size(node), *limits, len(node.shape) - 2,
+    )  # fmt: skip

@@ -35,7 +35,7 @@ def write(plan: StepPlan, vector_lanes: int, *, team: bool = False) -> tuple[Sou
 
 
 def suits_team(plan: StepPlan) -> bool:
-    """Whether its kernel can be written for one. The total of a whole matrix cannot."""
+    """Whether its kernel can be written for one. Reductions across its shares cannot."""
     part = plan.part
     with_totals = (
         loop
@@ -43,6 +43,7 @@ def suits_team(plan: StepPlan) -> bool:
         if any(x.op.form is Form.REDUCTION and sample_size(x.shape) == 1 for x in loop.nodes)
     )
     crossing = any(len(x.sweeps) > 1 or x.sweeps[0].space.rows > 1 for x in with_totals)
+    crossing |= any(map(plan.layout.walks_axes, part.nodes))
     return not (plan.elementwise or part.replay or part.transient or crossing)
 
 

@@ -6,6 +6,7 @@ from spiking.backend.cpu.library.marks import room_for_marks
 from spiking.backend.cpu.library.mirror import room_for_ledger
 from spiking.backend.cpu.write.source import Buffer, Copies, Edges, Role, Source, after, call, less
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait
+from spiking.backend.graph.operations import PLACEHOLDER
 from spiking.backend.schedule.layout import flat
 from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.shapes import BATCH, Shape, per_sample, sample_shape, sample_size
@@ -117,8 +118,13 @@ class Places:
         """Room for the places and the values of a list of events."""
         return self.work(node, purpose, shape, Role.INDEX), self.work(node, purpose, shape)
 
-    def table(self, node: Node) -> str:
-        return self.source.name(Buffer(Role.TABLE, node, ()))
+    def table(self, node: Node, purpose: str) -> str:
+        """One that `tables.table_for` knows."""
+        return self.source.name(Buffer(Role.TABLE, node, (), purpose=purpose))
+
+    def temporary(self, shape: Shape) -> Node:
+        """A new value that no node computes, for code to keep something of its own in."""
+        return Node(PLACEHOLDER, (), shape, varying=True)
 
     def edges(
         self, keys: Node, at_keys: Node, others: Node, at_others: Node, divided_by: str

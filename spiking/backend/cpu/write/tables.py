@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiking.backend.graph.nodes import Form, Node, Trait
+from spiking.backend.graph.nodes import Node, Trait
 from spiking.backend.graph.windows import PerAxis, per_axis
-from spiking.backend.schedule.layout import core
-from spiking.backend.shapes import sample_shape
+from spiking.backend.schedule.layout import Layout, core
+from spiking.backend.shapes import Shape, sample_shape, sample_size
 
 Sizes = tuple[int, ...]
 
@@ -57,6 +57,18 @@ class Window(NamedTuple):
             x, y, size, option("stride") or size, option("padding", 0), option("dilation", 1)
         )
 
+    @classmethod
+    def of_convolution(cls, node: Node) -> "Window":
+        """That of a convolution, or of either of its gradients."""
+        first, second, result = (sample_shape(x.shape) for x in (*node.inputs, node))
+        x, y, weight = (
+            (result, first, second) if node.op.has(Trait.TRANSPOSES) else (first, result, second)
+        )
+        if node.op.has(Trait.OVER_BATCH):
+            x, y, weight = second, first, result
+        given = {k: v for k, v in node.options.items() if k in ("stride", "padding", "dilation")}
+        return cls.of(x, y, weight[2:], **given)
+
     def without_last_axis(self) -> "Window":
         """How it moves over whole rows. With one axis, there is one row."""
         one_row = Window((1,), (1,), (1,), (1,), (0,), (1,))
@@ -71,6 +83,14 @@ class Window(NamedTuple):
         ranks = np.ravel_multi_index(tuple(np.moveaxis(where, -1, 0)), self.space, mode="clip")
         return np.where(((where >= 0) & (where < self.space)).all(-1), ranks, -1)
 
+    def feeds(self) -> np.ndarray:
+        """The position that each tap of each rank goes to, or -1 for none."""
+        reads = self.reads()
+        fed = np.full((math.prod(self.space), reads.shape[1]), -1)
+        position, tap = np.nonzero(reads >= 0)
+        fed[reads[position, tap], tap] = position
+        return fed
+
     def tiles(self) -> bool:
         """Whether every position is read just once."""
         reads = self.reads()
@@ -81,13 +101,46 @@ def as_table(values: np.ndarray) -> Tensor:
     return torch.from_numpy(values.astype(np.int32, order="C"))
 
 
-def table_for(node: Node, frames: Container[Sizes]) -> Tensor:
-    """Where each tap of a pooling reads; or for a view, where each of its elements comes from."""
-    if node.op.form is Form.WINDOW:
-        return as_table(Window.of_pooling(node).reads() * sample_shape(node.shape)[0])
+def stored_ranks(shape: Shape, frames: Container[Sizes]) -> np.ndarray:
+    """The rank of each element of a sample, in the order in which a kernel keeps them."""
+    return _channels_last(core(shape)) if core(shape) in frames else np.arange(sample_size(shape))
 
-    def stored(shape: Sizes) -> np.ndarray:
-        ranks = np.arange(math.prod(shape)).reshape(shape)
-        return (np.moveaxis(ranks, 0, -1) if shape in frames else ranks).ravel()
 
-    return as_table(np.argsort(stored(core(node.inputs[0].shape)))[stored(core(node.shape))])
+def _channels_last(shape: Sizes) -> np.ndarray:
+    return np.moveaxis(np.arange(math.prod(shape)).reshape(shape), 0, -1).ravel()
+
+
+def has_channels_last(node: Node, frames: Container[Sizes]) -> bool:
+    kept = stored_ranks(node.shape, frames)
+    return np.array_equal(kept, _channels_last(sample_shape(node.shape)))
+
+
+def table_for(node: Node, purpose: str, layout: Layout) -> Tensor:
+    """That which `write.calls` has asked for, by that name."""
+    kept, shape = stored_ranks(node.shape, layout.frames), sample_shape(node.shape)
+    match purpose:
+        case "view":
+            table = np.argsort(stored_ranks(node.inputs[0].shape, layout.frames))[kept]
+        case "to channels last":
+            table = np.argsort(kept)[_channels_last(shape)]
+        case "from channels last":
+            table = np.argsort(_channels_last(shape))[kept]
+        case "reads" | "feeds":
+            table = getattr(Window.of_convolution(node), purpose)()
+        case "places":
+            table = np.stack([kept, *np.unravel_index(kept, shape)], 1)
+        case "pooling":
+            table = Window.of_pooling(node).reads() * shape[0]
+        case _:
+            table = _pooling_by_element(node, layout.frames)
+    return as_table(table)
+
+
+def _pooling_by_element(node: Node, frames: Container[Sizes]) -> np.ndarray:
+    """Where each tap reads for each element of the result, whatever the order of either side."""
+    window, ends = Window.of_pooling(node), [node.inputs[0].shape, node.shape]
+    x, y = reversed(ends) if node.op.has(Trait.TRANSPOSES) else ends
+    channel, position = np.divmod(stored_ranks(y, frames), math.prod(window.positions))
+    reads = window.reads()[position]
+    places = np.argsort(stored_ranks(x, frames))[channel[:, None] * math.prod(window.space) + reads]
+    return np.where(reads >= 0, places, -1)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
+from spiking.backend.cpu.write.axes import join_lanes, write_reduce, write_repeat
 from spiking.backend.cpu.write.places import Places
 from spiking.backend.cpu.write.source import Buffer, Copies, Role, after, call, less
 from spiking.backend.describe.symbol import number
@@ -37,6 +38,16 @@ class VectorLoop:
         #: The variable that holds a node's value, or what was loaded from a place.
         self._registers: dict[object, str] = {}
         self._sums = [node for node in sweep.nodes if node.op.form is Form.REDUCTION]
+        #: Where the terms of a reduction along some axes wait, and where operands are repeated.
+        self._terms = {
+            node: at.temporary(node.inputs[0].shape)
+            for node in filter(at.plan.layout.reduces_some_axes, self._sums)
+        }
+        self._repeated = {
+            (x, node.shape): at.temporary(node.shape)
+            for node in sweep.nodes
+            for x in at.plan.layout.repeated_operands(node)
+        }
 
     def for_all_samples(self) -> None:
         samples = self.source.block("for b in range(b0, b1)")
@@ -57,8 +68,10 @@ class VectorLoop:
         totals = {
             node: self._assign((node, "total"), self.identity(node))
             for node in self._sums
-            if not node.op.has(Trait.OVER_BATCH)
+            if not node.op.has(Trait.OVER_BATCH) and node not in self._terms
         }
+        for (x, _), repeated in self._repeated.items():
+            write_repeat(self.at, repeated, x)
         with self.vectors():
             for node in nodes:
                 if line := lines.get(node):
@@ -69,6 +82,8 @@ class VectorLoop:
                 self._store(node, target)
         for node, total in totals.items():
             self._finish(node, total)
+        for node, terms in self._terms.items():
+            write_reduce(self.at, node, terms, self.identity(node))
 
     @contextmanager
     def vectors(self) -> Iterator[None]:
@@ -131,6 +146,8 @@ class VectorLoop:
         if total:
             part = f"first_lanes({operands[0]}, n, {self.identity(node)})"
             self.source.line(f"{total} = {node.op.kernel.format(total, part)}")
+        elif node in self._terms:
+            self.store(self.at.buffer(self._terms[node]), operands[0], self.space)
         elif node.op.form is Form.REDUCTION:
             place = self.place(*self._location(node, self._result_space(node)))
             joined = node.op.kernel.format(f"load({place}, n)", operands[0])
@@ -141,8 +158,7 @@ class VectorLoop:
     def _finish(self, node: Node, total: str) -> None:
         """Join the lanes of a reduction's total. That of a whole matrix goes on from row to row."""
         join, result = node.op.kernel.format, self._result_space(node)
-        for shift in (2**k for k in range(self.source.vector_lanes.bit_length() - 1)):
-            self.source.line(f"{total} = {join(total, f'rotate({total}, {shift})')}")
+        join_lanes(self.source, node, total)
         place = self.place(self.at.buffer(node), result)
         if self.at.has_partial_sums(node):
             partial = self.at.partial_sums(node)
@@ -172,6 +188,7 @@ class VectorLoop:
             return self._registers[origin]
         if origin.op is NUMBER:
             return self.source.number(origin)
+        x = self._repeated.get((x, reader.shape), x)
         return self.loaded(*self._location(x, *self.sweep.sees(x, reader)))
 
     def loaded(self, buffer: Buffer, space: Space) -> str:

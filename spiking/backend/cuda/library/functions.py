@@ -141,3 +141,18 @@ def reduce_max(x: tl.tensor, axis: tl.constexpr) -> tl.tensor:
 @triton.jit
 def any_in_row(flags: tl.tensor) -> tl.tensor:
     return tl.max(flags.to(tl.int32), 1)[:, None] != 0
+
+
+@triton.jit
+def count_up(uniform: tl.tensor, mean: tl.tensor, first: tl.tensor, chance: tl.tensor) -> tl.tensor:
+    """As `graph.choices.count_up`, with its tail."""
+    nothing = 0 * (uniform + mean)
+    k, chance = first + nothing, chance + nothing
+    count, total = k, chance
+    goes_on = (uniform >= total) & (k + 1 > k)
+    while tl.max(goes_on.to(tl.int32)) > 0:
+        count, k = count + goes_on.to(k.dtype), k + 1
+        chance = divide(chance * mean, k)
+        total += chance
+        goes_on = goes_on & (uniform >= total) & ((k < mean) | (chance > 1e-8)) & (k + 1 > k)
+    return count

@@ -5,11 +5,12 @@ from contextlib import contextmanager
 
 from spiking.backend.cuda.write.places import Places
 from spiking.backend.cuda.write.source import Array, Source
-from spiking.backend.cuda.write.tiles import Tile
+from spiking.backend.cuda.write.tiles import Tile, offset_of, terms_of
 from spiking.backend.graph.nodes import Form, Node, Trait
+from spiking.backend.schedule.axes import axes_between
 from spiking.backend.schedule.loops import Loop
 from spiking.backend.schedule.sweep import Sweep
-from spiking.backend.shapes import sample_size
+from spiking.backend.shapes import per_sample, sample_size
 
 
 def title_of(nodes: Iterable[Node]) -> str:
@@ -37,6 +38,31 @@ def write_whole(at: Places, sweep: Sweep) -> None:
         for node, terms in sums.items():
             total = f"reduce_{node.op.name}({terms}, None)"
             source.line(f"tl.store({at.address(node)}, {total})", writes=True)
+    for node in filter(at.plan.layout.reduces_some_axes, sweep.nodes):
+        _reduce_some_axes(at, node)
+
+
+def _reduce_some_axes(at: Places, node: Node) -> None:
+    """A tile has a lane for each result, and goes down their terms."""
+    source, axes = at.source, axes_between(node.inputs[0].shape, node.shape)
+    kept = [(axis.small, axis.size, axis.large) for axis in axes if axis.small]
+    reduced, count = [], 1
+    for axis in (each for each in reversed(axes) if not each.small):
+        reduced.append((count, axis.size, axis.large))
+        count *= axis.size
+    stage = source.stage(node.op.name, sample_size(node.shape), per_sample=per_sample(node.shape))
+    with stage as stretch, flat_tiles(source, *stretch):
+        [total] = _start(source, [node], "DEPTH, BLOCK").values()
+        with source.block(f"for j0 in range(0, {source.size(count)}, DEPTH)"):
+            source.line("j = j0 + tl.arange(0, DEPTH)[:, None]")
+            exists = source.assign(f"(j < {source.size(count)}) & inside[None, :]")
+            offsets = offset_of(source, "i[None, :]", kept), offset_of(source, "j", reduced)
+            term = source.assign(f"tl.load({at.address(terms_of(node), *offsets)}, {exists}, 0)")
+            source.line(
+                f"{total} = tl.where({exists}, {node.op.kernel.format(total, term)}, {total})"
+            )
+        result = f"reduce_{node.op.name}({total}, 0)"
+        source.line(f"tl.store({at.address(node, 'i', own=True)}, {result}, inside)", writes=True)
 
 
 @contextmanager

@@ -4,15 +4,26 @@ The text around it has set the lanes i and, for a matrix, the rows j. The masks 
 `in_rows` and `inside` say which lanes, rows and elements exist.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from spiking.backend.cuda.write.places import Places
-from spiking.backend.cuda.write.source import Array, Role
+from spiking.backend.cuda.write.source import Array, Role, Source
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait
 from spiking.backend.graph.operations import NUMBER
+from spiking.backend.schedule.axes import axes_between
 from spiking.backend.schedule.layout import Space
 from spiking.backend.schedule.sweep import Sweep
 from spiking.backend.shapes import Shape, per_sample, sample_size
+
+
+def terms_of(reduction: Node) -> Array:
+    """Where those of a reduction along some axes wait for its own stage."""
+    return Array(Role.COPY, reduction, reduction.inputs[0].shape)
+
+
+def offset_of(source: Source, rank: str, axes: Iterable[tuple[int, int, int]]) -> str:
+    """From a rank, whose digits have some strides and sizes, to an offset with other strides."""
+    return " + ".join("{} // {} % {} * {}".format(rank, *map(source.size, each)) for each in axes)
 
 
 class Tile:
@@ -63,7 +74,14 @@ class Tile:
             return self.registers[origin]
         if origin.op is NUMBER:
             return self.source.number(origin)
+        if x in self.at.plan.layout.repeated_operands(reader):
+            return self._repeated(x, reader)
         return self.loaded(x, *self.sweep.sees(x, reader))
+
+    def _repeated(self, x: Node, reader: Node) -> str:
+        axes = (axis for axis in axes_between(reader.shape, x.shape) if axis.small)
+        offset = offset_of(self.source, "i", [(each.large, each.size, each.small) for each in axes])
+        return self.source.assign(f"tl.load({self.at.address(x, offset)}, inside, 0).to(real)")
 
     def loaded(self, x: Node, seen: Space, shape: Shape = ()) -> str:
         """The register with a value from memory, which has that space."""
@@ -133,6 +151,8 @@ class Tile:
             so_far = self.source.assign(f"tl.load({address}, {mask} & (i * 0 + b > 0), 0)")
             total = self.source.assign(node.op.kernel.format(so_far, term))
             self._stores.append((self.at.array(node), total))
+        elif self.at.plan.layout.reduces_some_axes(node):
+            self._stores.append((terms_of(node), term))
         else:
             total = self._sums[node]
             joined = node.op.kernel.format(total, term)
