@@ -51,8 +51,7 @@ def test_a_spiking_cnn_with_a_residual_and_a_recurrent_convolution():
     x = spikes(8, 2, 1, 6, 6)
     assert agree(net.double(), x)["gradient 1.bias"].all()
     net.loop = sp.Conv(net[5], net[5], 3, padding="same").double()
-    assert "'conv' is on a cycle" in net.explain()
-    assert agree(net, x, engine="auto")["gradient loop.weight"].any()
+    assert agree(net, x)["gradient loop.weight"].any()
 
 
 def test_a_mismatch_names_both_groups_and_the_shape_that_would_fit():

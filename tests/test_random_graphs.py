@@ -220,7 +220,8 @@ def test_compensation_changes_nothing_but_rounding(net, batch, gradients):
     x, options = spikes(*shape), {"steps": 8, "state": sp.State({}, step=2**25)}
     net.engine = "auto" if gradients else "fused"
     with torch.set_grad_enabled(gradients), pytest.MonkeyPatch.context() as patch:
-        expected = everything(copy.deepcopy(net), x, **options)
+        with torch.random.fork_rng():
+            expected = everything(copy.deepcopy(net), x, **options)
         patch.setattr(compensation, "_SLOW", 0.01)
         patch.setattr(compiled, "_compensated", lambda x, _, to: compensation.compensated(x, to))
         close(everything(net, x, **options), expected)
