@@ -263,11 +263,11 @@ def test_a_linear_map_of_every_token_is_a_product():
     assert "mat_mult_weight" in sp.explain(block)
 
 
-def test_a_linear_feedback_is_fused_and_a_convolution_says_that_it_is_not():
+def test_linear_and_convolutional_feedback_are_fused():
     block = sp.Block(nn.Linear(3, 5), sp.Recurrent(lif(), nn.Linear(5, 5)), engine="fused")
     assert like_the_loop(block.double(), torch.randn(9, 2, 3).double()).any()
-    block = sp.Block(sp.Recurrent(lif(), nn.Conv2d(2, 2, 1))).double()
-    assert "'conv' is on a cycle" in sp.explain(block, images())
+    block = sp.Block(sp.Recurrent(lif(), nn.Conv2d(2, 2, 1)), engine="fused")
+    assert like_the_loop(block.double(), images()).any()
 
 
 def test_recurrent_in_a_sequential(tmp_path):

@@ -127,6 +127,17 @@ def test_conv_stdp(example, data, tmp_path):
     assert (tmp_path / "filters.png").stat().st_size
 
 
+@pytest.mark.parametrize(("mode", "least"), [((), 85), (("--reward",), 50)])
+def test_first_spike(example, data, tmp_path, mode, least):
+    assert example("first_spike.py", data, "--quick", *mode)[1] > least
+    assert (tmp_path / "features.png").stat().st_size
+
+
+def test_brunel(example, tmp_path):
+    assert 20 < float(re.findall(r"([\d.]+) Hz", example("brunel.py", "--quick")[0])[0]) < 200
+    assert (tmp_path / "brunel.png").stat().st_size
+
+
 def test_nmnist(example, data):
     assert example("nmnist.py", data / "nmnist", "--quick")[1] > 50
 

@@ -119,4 +119,5 @@ def test_these_tests_cover_every_elementwise_operation():
     net = cells(Functions({**SMOOTH, **KINKED, "spike": sp.STBP()}), 4)
     graph = net.compiled_form().program((), "reference", torch.float64, torch.device("cpu")).graph
     used = {node.op.name for node in ordered(graph.values.values())} | {"var_linear", "threshold"}
+    used.add("count_up")  # Poisson counts test it, in test_circuits.py.
     assert {name for name, op in OPERATIONS.items() if op.form is Form.ELEMENTWISE} <= used
