@@ -86,7 +86,8 @@ def draw() -> None:
         axes, (edges, parts), (4, 15), ("First", "Second"), strict=True
     ):
         maps = maps / maps.abs().amax((1, 2, 3), keepdim=True)
-        ax.imshow(make_grid(maps, columns, 1, pad_value=torch.nan)[0], "coolwarm", vmin=-1, vmax=1)
+        grid = make_grid(maps, columns, 1, pad_value=torch.nan)[0]
+        ax.imshow(grid.numpy(), "coolwarm", vmin=-1, vmax=1)
         ax.set_title(f"{title} layer: {len(maps)} maps")
         ax.axis("off")
     figure.savefig(args.out)

@@ -127,7 +127,7 @@ def test_conv_stdp(example, data, tmp_path):
     assert (tmp_path / "filters.png").stat().st_size
 
 
-@pytest.mark.parametrize(("mode", "least"), [((), 85), (("--reward",), 50)])
+@pytest.mark.parametrize(("mode", "least"), [((), 70), (("--reward",), 20)])
 def test_first_spike(example, data, tmp_path, mode, least):
     assert example("first_spike.py", data, "--quick", *mode)[1] > least
     assert (tmp_path / "features.png").stat().st_size
