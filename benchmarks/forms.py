@@ -15,7 +15,7 @@ from torch import Tensor
 from spiking.backend.cpu.launch.convolution import conv
 from spiking.backend.cpu.launch.event_convolution import cheapest
 from spiking.backend.cpu.launch.input_gradient import winograd_wins
-from spiking.backend.cpu.write.tables import Window
+from spiking.backend.graph.geometry import Window
 
 #: Frames, their size, channels, filters, the kernel's size and its stride.
 LAYERS = [

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from spiking.backend.cpu.launch import convolution, event_convolution, packing, products
 from spiking.backend.cpu.launch.input_gradient import input_gradient
-from spiking.backend.cpu.write.tables import Window
 from spiking.backend.graph import windows
+from spiking.backend.graph.geometry import Window
 
 #: The size, kernel, stride, padding and dilation of one axis.
 AXES = st.tuples(*(st.integers(*each) for each in [(1, 11), (1, 5), (1, 3), (0, 3), (1, 3)]))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend import GraphError
-from spiking.backend.cpu.write.tables import Window
+from spiking.backend.graph.geometry import Window
 from spiking.backend.graph.windows import PerAxis, conv_shape, per_axis, space_of
 from spiking.layers.dynamics import SynapseModel
 from spiking.layers.sparse import Sparse

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiking.backend.cpu.launch.edge_lists import stable_order
+from spiking.backend.graph.edges import stable_order
 
 #: The most candidates that exist at once.
 _BLOCK = 1 << 20

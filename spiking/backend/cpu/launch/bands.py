@@ -13,7 +13,7 @@ from torch import Tensor
 from spiking.backend.cpu.launch.binding import Binding
 from spiking.backend.cpu.launch.copies import channels_last
 from spiking.backend.cpu.launch.kernel import TimeLoop
-from spiking.backend.cpu.write.tables import Window
+from spiking.backend.graph.geometry import Window
 from spiking.backend.graph.nodes import Form, Node
 from spiking.backend.graph.operations import NUMBER
 from spiking.backend.run.reference import Carried, Span, Values

@@ -17,8 +17,8 @@ from spiking.backend.cpu.launch.event_convolution import cheapest
 from spiking.backend.cpu.launch.input_gradient import input_gradient, winograd_wins
 from spiking.backend.cpu.launch.packing import Packed, pack, unpack
 from spiking.backend.cpu.launch.products import may_skip_zeros
-from spiking.backend.cpu.write.tables import Window
 from spiking.backend.graph import windows
+from spiking.backend.graph.geometry import Window
 from spiking.backend.graph.windows import PerAxis
 from spiking.backend.shapes import BATCH, sample_shape
 from spiking.backend.tensors import refuse_second_derivative, without_autocast

@@ -14,6 +14,7 @@ from spiking.backend.cpu.launch.copies import contiguous
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library.edges import sum_pairs
 from spiking.backend.cpu.library.sizes import stretch_size
+from spiking.backend.graph.edges import stable_order
 from spiking.backend.tensors import version_of
 
 
@@ -64,14 +65,6 @@ def sorted_by(
         starts = rows.searchsorted(np.arange(size + 1, dtype=rows.dtype)).astype(np.int32)
         found[way] = Sorted(*map(torch.from_numpy, (starts, ends, ids)))
     return found[way]
-
-
-def stable_order(rows: np.ndarray, size: int) -> np.ndarray:
-    """That of whole numbers below `size`. NumPy sorts keys of 16 bits in linear time."""
-    order = np.argsort(rows.astype(np.uint16), kind="stable")
-    if size > 1 << 16:
-        order = order[np.argsort((rows[order] >> 16).astype(np.uint16), kind="stable")]
-    return order
 
 
 def pairs_sum(post: Tensor, pre: Tensor, sources: Tensor, targets: Tensor) -> Tensor:

@@ -20,7 +20,8 @@ from spiking.backend.cpu.launch.packing import Packed
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library import convolution as kernels
 from spiking.backend.cpu.library.sizes import VECTOR_BYTES, WORD, even_share, pieces
-from spiking.backend.cpu.write.tables import Window, as_table
+from spiking.backend.cpu.write.tables import as_table
+from spiking.backend.graph.geometry import Window
 
 #: The bytes of a panel. Wider ones need fewer visits, which outweighs spilling from the L1 cache.
 _PANEL = 48 << 10

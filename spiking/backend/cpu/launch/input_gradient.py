@@ -17,7 +17,7 @@ from spiking.backend.cpu.launch.event_convolution import MARGIN, dense_cost
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library.sizes import VECTOR_BYTES, even_share, pieces
 from spiking.backend.cpu.library.winograd import OUT, PATCH, evaluation, winograd
-from spiking.backend.cpu.write.tables import Window
+from spiking.backend.graph.geometry import Window
 
 #: The patches that are multiplied at a time.
 _BLOCK = 24

@@ -24,7 +24,7 @@ from spiking.backend.cpu.launch.packing import Packed, pack, unpack
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
 from spiking.backend.cpu.library.products import list_bundles, multiply, weight_gradient
 from spiking.backend.cpu.library.sizes import BLOCK_BYTES, BUNDLE
-from spiking.backend.cpu.write.tables import Window
+from spiking.backend.graph.geometry import Window
 from spiking.backend.tensors import refuse_second_derivative
 
 # The costs that choose between the two forms, in multiply-adds of a dense product.

@@ -9,7 +9,8 @@ from contextlib import contextmanager
 
 from spiking.backend.cpu.write.places import Places
 from spiking.backend.cpu.write.source import Buffer, Copies, Edges, Role, after, call, less
-from spiking.backend.cpu.write.tables import Window, has_channels_last
+from spiking.backend.cpu.write.tables import has_channels_last
+from spiking.backend.graph.geometry import Window
 from spiking.backend.graph.nodes import Node, Operation, Trait
 from spiking.backend.graph.operations import OPERATIONS
 from spiking.backend.schedule.layout import flat, narrows
