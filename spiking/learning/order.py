@@ -3,7 +3,7 @@
 from spiking.backend import Backend
 from spiking.learning.stdp import Connections
 from spiking.learning.synapses import Synapses
-from spiking.network.checks import require_plain_number
+from spiking.network.checks import require_bounds, require_plain_number
 from spiking.network.connection import Learner
 from spiking.network.groups import Group
 
@@ -44,8 +44,7 @@ class OrderSTDP(Learner):
     def _check(self) -> None:
         for name in ("a_post", "a_pre", "w_min", "w_max"):
             require_plain_number(name, getattr(self, name))
-        if self.w_min > self.w_max:
-            raise ValueError(f"w_min ({self.w_min}) must not be above w_max ({self.w_max})")
+        require_bounds(self.w_min, self.w_max)
         for name in ("winners", "reward"):
             if not isinstance(group := getattr(self, name), Group | None):
                 raise TypeError(f"{name} must be a group, not {type(group).__name__}")

@@ -19,7 +19,12 @@ from spiking.backend.memory import require_memory
 from spiking.backend.shapes import sample_size
 from spiking.backend.time import to_steps
 from spiking.learning.synapses import Synapses
-from spiking.network.checks import require_choice, require_duration, require_plain_number
+from spiking.network.checks import (
+    require_bounds,
+    require_choice,
+    require_duration,
+    require_plain_number,
+)
 from spiking.network.connection import Connection, Learner
 
 Connections = Connection | Iterable[Connection]
@@ -113,8 +118,7 @@ class PairRule(Learner):
         require_choice("traces", self.traces, get_args(Traces))
         require_choice("simultaneous", self.simultaneous, get_args(Simultaneous))
         require_choice("reduction", self.reduction, get_args(Reduction))
-        if self.w_min is not None and self.w_max is not None and self.w_min > self.w_max:
-            raise ValueError(f"w_min ({self.w_min}) must not be above w_max ({self.w_max})")
+        require_bounds(self.w_min, self.w_max)
         if self.soft_bounds and not bounds:
             raise ValueError("soft_bounds needs w_min, w_max or both")
         for connection in self.trainable_connections:

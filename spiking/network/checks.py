@@ -74,6 +74,11 @@ def require_plain_number(name: str, value: Any) -> None:
     require_number(name, value)
 
 
+def require_bounds(w_min: float | None, w_max: float | None) -> None:
+    if w_min is not None and w_max is not None and w_min > w_max:
+        raise ValueError(f"w_min ({w_min}) must not be above w_max ({w_max})")
+
+
 def require_duration(name: str, value: Any) -> None:
     """One plain, positive length of time."""
     if not isinstance(value, numbers.Real):
