@@ -163,6 +163,18 @@ def test_state_is_float32_under_half_precision():
     close(result.state["cells.v"], [[300] * 3])
 
 
+def test_a_call_that_cannot_be_read_leaves_the_trial_to_the_next(monkeypatch):
+    monkeypatch.setitem(targets.TARGETS, "cpu", targets.CUDA)
+    monkeypatch.setattr(fused, "fault_of", tried := Mock(wraps=trial.fault_of))
+    net, x = cells(sp.LIF(), 4), torch.rand(3, 2, 4).double()
+    with monkeypatch.context() as patch:
+        patch.setattr(fused, "has_values", lambda x: False)
+        net(x)
+    assert not tried.called
+    net(x)
+    assert tried.called
+
+
 @pytest.mark.parametrize("fault", ["wrong", "broken"])
 def test_a_kernel_that_fails_its_trial_is_not_used(fault, monkeypatch):
     monkeypatch.setitem(targets.TARGETS, "cpu", targets.CUDA)

@@ -86,21 +86,27 @@ class Fused:
     def _way(self, values: Values, carried: Carried, span: Span) -> Way | None:
         """The fastest of those that are right, which is found once for each kind of run."""
         if not self.target.checked:
-            if span.batch not in self._chosen:
-                self._chosen[span.batch] = self.target.ways(self.part, span.batch)[0]
-            return self._chosen[span.batch]
+            return self._likeliest(span.batch)
         tensors, wants = self._given(values, carried)
         wants = wants if any(wants) else ()
         key = span.batch, wants, torch.are_deterministic_algorithms_enabled()
         if key not in self._chosen and not self.fault:
+            if not all(map(has_values, tensors)):  # The trial waits for a call that has them.
+                return self._likeliest(span.batch)
             ways = self.target.ways(self.part, span.batch)
-            if all(map(has_values, tensors)):
-                ways = self._right_ones(ways, wants, values, carried, span)
-            if len(ways) > 1 and all(map(has_values, tensors)):
+            ways = self._right_ones(ways, wants, values, carried, span)
+            if len(ways) > 1:
                 given = self.part, values, carried, span
                 ways = [min(ways, key=lambda way: seconds_of(partial(self._run, way), *given))]
             self._chosen.update({key: ways[0]} if ways else {})
         return None if self.fault else self._chosen[key]
+
+    def _likeliest(self, batch: int) -> Way:
+        """The target's first choice, untried."""
+        key = batch, torch.are_deterministic_algorithms_enabled()
+        if key not in self._chosen:
+            self._chosen[key] = self.target.ways(self.part, batch)[0]
+        return self._chosen[key]
 
     def _right_ones(
         self, ways: Sequence[Way], wants: tuple[bool, ...], *given: Any
