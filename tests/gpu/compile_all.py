@@ -3,9 +3,10 @@
 import re
 
 import torch
-from helpers import gradients
+from helpers import cells, gradients
 from test_triton import CIRCUITS, MODELS, circuit, run_model
 
+import spiking as sp
 from benchmarks import cuda_host
 
 
@@ -23,6 +24,14 @@ def cycle(name):
         both_ways(circuit(**options), x)
 
 
+def maps():
+    """A convolution on a cycle, with competition along one axis."""
+    net = cells(sp.LIF(), (2, 3, 3))
+    net.loop = sp.Conv(net.cells, net.cells, 3, padding=1)
+    net.competition = sp.WinnerTakeAll(net.cells, axis=0)
+    both_ways(net, torch.empty(2, 2, 2, 3, 3, requires_grad=True))
+
+
 with cuda_host.simulated(80) as made:
     for name in MODELS:
         run_model(name, both_ways)
@@ -32,6 +41,7 @@ with cuda_host.simulated(90) as more:
     for name in ("learned delays", "STDP, competing"):
         cycle(name)
     cuda_host.by_sweeps(lambda: cycle("reward"))()
+    maps()
 assert len(made) > 25
 assert len(more) > 5
 for kernel in (*made, *more):
