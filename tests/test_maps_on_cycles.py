@@ -96,3 +96,16 @@ def test_a_gradient_through_a_plastic_kernel_is_stepped():
     assert agree(net.double(), x, engine="auto")["gradient x"].any()
     with pytest.raises(sp.FusionError, match="weights that change"):
         agree(net, x)
+
+
+@pytest.mark.parametrize("channels", [8, 11, 32, 37])
+@pytest.mark.parametrize(("shape", "axis"), [((3, 4), 0), ((5,), -1)])
+def test_competition_along_the_innermost_axis(channels, shape, axis):
+    """Short rows are written out and long ones are loops; either may end within a vector."""
+    shape = (channels, *shape) if axis == 0 else (*shape, channels)
+    net = cells(sp.LIF(), shape)
+    net.competition = sp.WinnerTakeAll(net.cells, 0.2, axis=axis)
+    if axis == 0:
+        net.loop = sp.Conv(net.cells, net.cells, 1)
+    x = (2 * torch.rand(6, 3, *shape).double()).round(decimals=1).requires_grad_()
+    assert agree(net.double(), x)["output "].sum(2 if axis == 0 else -1).max() == 1

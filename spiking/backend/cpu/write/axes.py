@@ -1,6 +1,6 @@
 """Writes the passes that repeat a flat value along some axes, or reduce it along some."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from spiking.backend.cpu.write.places import Places
@@ -42,6 +42,17 @@ def _in_small(source: Source, action: str, array: str, axis: Axis, *value: str) 
     return call(f"{action}_column", array, f"i * {stride}", stride, *value, "n")
 
 
+def common_row(at: Places, pairs: Iterable[tuple[Node, Node]]) -> int:
+    """The length of a *row*, if each large value consists of such rows, and each small one has an
+    element for each. Otherwise 0. Competition among channels is of this kind, as they are last.
+    """
+    found = {(*axes_between(a.shape, b.shape, at.plan.layout.frames),) for a, b in pairs}
+    match [*found]:
+        case [(Axis(small=1), Axis(size=size, small=0))] if 2 * size >= at.source.vector_lanes:
+            return size
+    return 0
+
+
 def write_repeat(at: Places, large: Node, small: Node) -> None:
     source = at.source
     with _rows(at, large, small) as (out, x, axis), _along(source, axis):
@@ -67,5 +78,5 @@ def write_reduce(at: Places, node: Node, terms: Node, identity: str) -> None:
 
 def join_lanes(source: Source, reduction: Node, total: str) -> None:
     """Afterwards every lane of a variable has the reduction of them all."""
-    for shift in (2**k for k in range(source.vector_lanes.bit_length() - 1)):
+    for shift in (source.vector_lanes >> k for k in range(1, source.vector_lanes.bit_length())):
         source.line(f"{total} = {reduction.op.kernel.format(total, f'rotate({total}, {shift})')}")

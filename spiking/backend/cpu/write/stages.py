@@ -6,10 +6,12 @@ from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
 
+from spiking.backend.cpu.write.axes import common_row
 from spiking.backend.cpu.write.calls import DIVIDED, ROUTINES, newest, write_news
 from spiking.backend.cpu.write.lists import write_list_loop
 from spiking.backend.cpu.write.matrices import MatrixLoop
 from spiking.backend.cpu.write.places import Places
+from spiking.backend.cpu.write.rows import RowByRow, large_and_small
 from spiking.backend.cpu.write.vectors import VectorLoop
 from spiking.backend.graph.nodes import Carry, Form, Node, Trait, factors
 from spiking.backend.schedule.barriers import Access
@@ -66,6 +68,8 @@ def _write_sweeps(at: Places, loop: Loop) -> None:
         write_list_loop(at, loop)
     elif sweep.space.rows > 1 or len(loop.sweeps) > 1 or loop.visits is not Visits.ALL:
         MatrixLoop(at, loop).write()
+    elif row := common_row(at, large_and_small(at, sweep)):
+        RowByRow(at, sweep, row).for_all_samples()
     else:
         VectorLoop(at, sweep).for_all_samples()
 

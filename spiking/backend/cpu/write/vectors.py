@@ -24,6 +24,8 @@ class VectorLoop:
 
     #: The index of the loop.
     index = "i"
+    #: Whether reductions and repetitions along some axes go through arrays of the sweep's size.
+    axes_in_memory = True
 
     def __init__(
         self,
@@ -42,11 +44,13 @@ class VectorLoop:
         self._terms = {
             node: at.temporary(node.inputs[0].shape)
             for node in filter(at.plan.layout.reduces_some_axes, self._sums)
+            if self.axes_in_memory
         }
         self._repeated = {
             (x, node.shape): at.temporary(node.shape)
             for node in sweep.nodes
             for x in at.plan.layout.repeated_operands(node)
+            if self.axes_in_memory
         }
 
     def for_all_samples(self) -> None:
@@ -63,10 +67,10 @@ class VectorLoop:
     def for_one_sample(self) -> None:
         nodes = self.sweep.nodes
         outers = (x for x in nodes if x.op.form is Form.OUTER and not x.op.has(Trait.LISTED))
-        lines = {node: self._assign((node, "line"), self._outer_line(node)) for node in outers}
+        lines = {node: self.assign((node, "line"), self._outer_line(node)) for node in outers}
         # A reduction along the row keeps a total for each lane, and joins these at the end.
         totals = {
-            node: self._assign((node, "total"), self.identity(node))
+            node: self.assign((node, "total"), self.identity(node))
             for node in self._sums
             if not node.op.has(Trait.OVER_BATCH) and node not in self._terms
         }
@@ -75,13 +79,13 @@ class VectorLoop:
         with self.vectors():
             for node in nodes:
                 if line := lines.get(node):
-                    self._assign(node, f"load({line}[0], {self.index}, n) * {line}[1]")
+                    self.assign(node, f"load({line}[0], {self.index}, n) * {line}[1]")
                 else:
                     self._compute(node, totals.get(node))
             for node, target in self.sweep.stores:
                 self._store(node, target)
         for node, total in totals.items():
-            self._finish(node, total)
+            self.finish(node, total)
         for node, terms in self._terms.items():
             write_reduce(self.at, node, terms, self.identity(node))
 
@@ -121,7 +125,7 @@ class VectorLoop:
     def identity(self, node: Node) -> str:
         return self.source.number(number(node.op.identity).node)
 
-    def _assign(self, key: object, expression: str) -> str:
+    def assign(self, key: object, expression: str) -> str:
         name = self._registers[key] = self.source.register()
         self.source.line(f"{name} = {expression}")
         return name
@@ -139,7 +143,7 @@ class VectorLoop:
 
     def _compute(self, node: Node, total: str | None) -> None:
         if node.op.has(Trait.LISTED):
-            self._assign(node, f"load({self.at.pair_totals(node)}, i, n)")
+            self.assign(node, f"load({self.at.pair_totals(node)}, i, n)")
             self.source.line(f"store({self.at.pair_totals(node)}, i, zero, n)")
             return
         operands = [self._operand(x, node) for x in node.operands]
@@ -153,9 +157,9 @@ class VectorLoop:
             joined = node.op.kernel.format(f"load({place}, n)", operands[0])
             self.source.line(f"store({place}, {joined}, n)")
         else:
-            self._assign(node, node.op.kernel.format(*operands))
+            self.assign(node, node.op.kernel.format(*operands))
 
-    def _finish(self, node: Node, total: str) -> None:
+    def finish(self, node: Node, total: str) -> None:
         """Join the lanes of a reduction's total. That of a whole matrix goes on from row to row."""
         join, result = node.op.kernel.format, self._result_space(node)
         join_lanes(self.source, node, total)
@@ -195,7 +199,7 @@ class VectorLoop:
         place = self.place(buffer, space)
         if place not in self._registers:
             runs_along = self.extent(space) > 1
-            self._assign(place, self.load(buffer, space) if runs_along else f"splat({place})")
+            self.assign(place, self.load(buffer, space) if runs_along else f"splat({place})")
         return self._registers[place]
 
     def _look_ahead(self, buffer: Buffer, place: str) -> None:
