@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiking.backend.graph.edges import stable_order
-
 #: The most candidates that exist at once.
 _BLOCK = 1 << 20
 Edges = tuple[Tensor, Tensor]
@@ -54,8 +52,10 @@ def with_degree(
         blocks = [_marked(x, degree, columns) for x in left_out.split(max(1, _BLOCK // columns))]
         marks = np.empty((columns, rows) if by_columns else (rows, columns), bool)
         np.concatenate(blocks, out=marks.T if by_columns else marks)
-        major = np.arange(len(marks)).repeat([*map(np.count_nonzero, marks)])
-        minor = np.flatnonzero(marks) - major * marks.shape[1]
+        counts = np.array([*map(np.count_nonzero, marks)])
+        major, minor = np.arange(len(marks)).repeat(counts), np.empty(rows * degree, np.int64)
+        for line, out in zip(marks, np.split(minor, counts.cumsum()[:-1]), strict=True):
+            out[:] = line.nonzero()[0]
         pairs = (minor, major) if by_columns else (major, minor)
         return torch.from_numpy(pairs[0]), torch.from_numpy(pairs[1])
     found = []
@@ -64,7 +64,7 @@ def with_degree(
             chosen = _distinct(len(some), degree, columns - has_gap)
             found.append(chosen + (chosen >= some[:, None]))
     down, across = ranks.repeat_interleave(degree), torch.cat(found).flatten()
-    order = torch.from_numpy(stable_order(across.numpy(), columns)) if by_columns else ...
+    order = torch.from_numpy(_stable_order(across.numpy(), columns)) if by_columns else ...
     return down[order], across[order]
 
 
@@ -95,3 +95,11 @@ def _distinct(rows: int, count: int, choices: int) -> Tensor:
         chosen[pending] = block
         pending = pending[repeats.any(1)]
     return chosen
+
+
+def _stable_order(rows: np.ndarray, size: int) -> np.ndarray:
+    """That of whole numbers below `size`. NumPy sorts keys of 16 bits in linear time."""
+    order = np.argsort(rows.astype(np.uint16), kind="stable")
+    if size > 1 << 16:
+        order = order[np.argsort((rows[order] >> 16).astype(np.uint16), kind="stable")]
+    return order

@@ -5,7 +5,6 @@ holds the latest values of something flat, oldest first, one after another along
 a delay for each synapse is a list of edges that start in a window.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -57,11 +56,3 @@ def pairs_shape(post: Shape, pre: Shape, sources: Shape, targets: Shape) -> Shap
 def gather_shape(x: Shape, index: Shape) -> Shape:
     _require((x,), (index,))
     return (BATCH, *index)
-
-
-def stable_order(rows: np.ndarray, size: int) -> np.ndarray:
-    """That of whole numbers below `size`. NumPy sorts keys of 16 bits in linear time."""
-    order = np.argsort(rows.astype(np.uint16), kind="stable")
-    if size > 1 << 16:
-        order = order[np.argsort((rows[order] >> 16).astype(np.uint16), kind="stable")]
-    return order

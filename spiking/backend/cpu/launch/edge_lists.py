@@ -4,7 +4,6 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
@@ -12,9 +11,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 from spiking.backend.cpu.launch import workspace
 from spiking.backend.cpu.launch.copies import contiguous
 from spiking.backend.cpu.launch.threads import run_kernel, thread_count
-from spiking.backend.cpu.library.edges import sum_pairs
+from spiking.backend.cpu.library.edges import sort_edges, sum_pairs
 from spiking.backend.cpu.library.sizes import stretch_size
-from spiking.backend.graph.edges import stable_order
 from spiking.backend.tensors import version_of
 
 
@@ -29,10 +27,15 @@ class Sorted(NamedTuple):
 _known: Any = WeakIdKeyDictionary()
 
 
-def checked(index: Tensor, size: int) -> Tensor:
-    """As int32. No index that is out of range may reach a kernel."""
+def _require_range(index: Tensor, size: int) -> None:
+    """No index that is out of range may reach a kernel."""
     if len(index) and not all(0 <= x < size for x in index.aminmax()):
         raise IndexError(f"a synapse refers to a neuron outside the range from 0 to {size - 1}")
+
+
+def checked(index: Tensor, size: int) -> Tensor:
+    """As int32."""
+    _require_range(index, size)
     return index.to(torch.int32, memory_format=torch.contiguous_format, copy=True)
 
 
@@ -49,22 +52,25 @@ def sorted_by(
     if seen != stamp or partner() is not others:
         _known[keys] = (weakref.ref(others), stamp, found := {})
     if (way := (divided_by, members if divided_by else 1)) not in found:
-        rows, ends = checked(keys, size).numpy(), checked(others, other_size).numpy()
-        if divided_by:
-            by_ends = divided_by == "ends"
-            places, count = (ends, other_size) if by_ends else (np.arange(len(ends)), len(ends))
-            rows, size = (
-                rows + places // max(1, stretch_size(count, members)) * size,
-                size * members,
-            )
-        if (rows[1:] >= rows[:-1]).all():
-            ids = np.arange(len(rows), dtype=np.int32)
-        else:
-            ids = stable_order(rows, size).astype(np.int32)
-            rows, ends = rows[ids], ends[ids]
-        starts = rows.searchsorted(np.arange(size + 1, dtype=rows.dtype)).astype(np.int32)
-        found[way] = Sorted(*map(torch.from_numpy, (starts, ends, ids)))
+        found[way] = _sorted(keys, size, others, other_size, *way)
     return found[way]
+
+
+def _sorted(
+    keys: Tensor, size: int, others: Tensor, other_size: int, divided_by: str, members: int
+) -> Sorted:
+    _require_range(keys, size)
+    _require_range(others, other_size)
+    count, by_ends = len(keys), divided_by == "ends"
+    starts = torch.zeros(size * members + 2, dtype=torch.int32, device="cpu")
+    ends, ids = starts.new_empty(count), starts.new_empty(count)
+    run_kernel(
+        sort_edges, torch.float32, 1, count=count, size=size, members=members, by_ends=int(by_ends),
+        share=max(1, stretch_size(other_size if by_ends else count, members)),
+        keys=keys.long().contiguous(), others=others.long().contiguous(),
+        starts=starts, ends=ends, ids=ids,
+    )  # fmt: skip
+    return Sorted(starts[:-1], ends, ids)
 
 
 def pairs_sum(post: Tensor, pre: Tensor, sources: Tensor, targets: Tensor) -> Tensor:

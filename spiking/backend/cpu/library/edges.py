@@ -4,13 +4,42 @@ A list comes sorted by one of its ends: the edges of element k there are those f
 `starts[k + 1]`. `ends` has their other ends, and `ids` their places among the weights.
 """
 
-from spiking.backend.cpu.compiler.arrays import Array, Int32s, Reals
+from spiking.backend.cpu.compiler.arrays import Array, Int32s, Int64s, Reals
 from spiking.backend.cpu.compiler.kernels import Kernel, Linked, tasks
 from spiking.backend.cpu.compiler.translator import routine
 from spiking.backend.cpu.library.events import events_in_block
 from spiking.backend.cpu.library.marks import mark
 from spiking.backend.cpu.library.memory import block_lanes, fill, vector_lanes, zeros
 from spiking.backend.cpu.library.sizes import pieces
+
+
+@Kernel
+def sort_edges(
+    count: int, size: int, members: int, share: int, by_ends: int, keys: Int64s, others: Int64s,
+    starts: Int32s, ends: Int32s, ids: Int32s,
+) -> None:  # fmt: skip
+    """A stable counting sort, first by the member whose `share` of the ends or ids an edge is in.
+
+    `starts` begins as zeros, and has two more elements than there are lists.
+    """
+    for e in range(count):
+        starts[_list_of(e, size, members, share, by_ends, keys, others) + 2] += 1
+    for k in range(2, size * members + 2):
+        starts[k] += starts[k - 1]
+    # Element k + 1 moves from the start of list k to its end, which is the start of the next.
+    for e in range(count):
+        k = _list_of(e, size, members, share, by_ends, keys, others) + 1
+        ends[starts[k]], ids[starts[k]] = others[e], e
+        starts[k] += 1
+
+
+@routine
+def _list_of(
+    e: int, size: int, members: int, share: int, by_ends: int, keys: Array, others: Array
+) -> int:
+    if members == 1:
+        return keys[e]
+    return keys[e] + (others[e] if by_ends else e) // share * size
 
 
 @Linked
