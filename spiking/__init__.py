@@ -19,6 +19,7 @@ from spiking.layers.block import Block
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
+from spiking.layers.dropout import Dropout
 from spiking.layers.dynamics import SynapseModel, TsodyksMarkram
 from spiking.layers.encoders import Constant, Latency, Poisson, RankOrder
 from spiking.layers.first_spike import DifferenceOfGaussians, FireOnce, KWinners
@@ -38,6 +39,7 @@ from spiking.layers.neurons import (
     Threshold,
 )
 from spiking.layers.readout import Readout
+from spiking.layers.resonators import BRF, AdLIF
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
 from spiking.layers.sources import Noise, PoissonSource, SpikeTimes
@@ -58,6 +60,7 @@ from spiking.network.model import Learnable, NeuronModel, Value
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 from spiking.network.scope import run
+from spiking.network.starts import NormalStart, UniformStart
 from spiking.network.state import Result, State
 from spiking.network.stream import Stream
 from spiking.parameters import logic, math, random, spatial, spatial_distributions
@@ -68,6 +71,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ALIF",
     "BATCH",
+    "BRF",
     "IF",
     "LI",
     "LIF",
@@ -76,6 +80,7 @@ __all__ = [
     "ATan",
     "Activity",
     "AdEx",
+    "AdLIF",
     "Assembly",
     "Averaging",
     "Backend",
@@ -90,6 +95,7 @@ __all__ = [
     "Dense",
     "DiehlCook",
     "DifferenceOfGaussians",
+    "Dropout",
     "Encoder",
     "Expression",
     "FileError",
@@ -112,6 +118,7 @@ __all__ = [
     "NeuronGroup",
     "NeuronModel",
     "Noise",
+    "NormalStart",
     "OneToOne",
     "OnlineSTDP",
     "OrderSTDP",
@@ -140,6 +147,7 @@ __all__ = [
     "Triangle",
     "TripletSTDP",
     "TsodyksMarkram",
+    "UniformStart",
     "Value",
     "WinnerTakeAll",
     "Wire",

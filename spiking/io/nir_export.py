@@ -16,6 +16,7 @@ from spiking.io.nir_common import Edges, bypassed, step_share
 from spiking.io.recipes import plain_class
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
+from spiking.layers.dropout import Dropout
 from spiking.layers.lateral import LateralInhibition, OneToOne
 from spiking.layers.lowering import Lowered, built_in_copy
 from spiking.layers.modules import DROPOUT, RESHAPES, ModuleConnection, Wire
@@ -201,7 +202,10 @@ def _chain(nir: Any, link: Any, dt: float, delays: range) -> dict[str, Any]:
     passes = (
         kind in (ModuleConnection, Wire)
         and "forward" not in vars(module)
-        and (type(module) in RESHAPES or (type(module) in DROPOUT and not link.module.training))
+        and (
+            type(module) in RESHAPES
+            or (type(module) in (*DROPOUT, Dropout) and not link.module.training)
+        )
     )
     if kind in (Dense, Sparse, LateralInhibition) or (
         pre.shape != post.shape and (passes or kind is OneToOne)

@@ -17,7 +17,7 @@ from spiking.layers.sparse import Sparse
 from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
-from spiking.network.model import NeuronModel
+from spiking.network.model import Learnable, NeuronModel
 from spiking.network.network import Network
 from spiking.network.state import State
 from spiking.parameters.sites import Space
@@ -182,6 +182,8 @@ class Reader:
         if built_in and issubclass(kind, NeuronModel):
             # Training may have left a value out of range. A run says so; the file must still open.
             return kind()._replace(**arguments)
+        if kind is Learnable:
+            return kind(0.0)._replace(**arguments)
         # What the file merely declares takes no memory, until a tensor of that size is found.
         with torch.device("meta") if built_in and issubclass(kind, nn.Module) else nullcontext():
             return kind(**arguments)

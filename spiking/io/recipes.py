@@ -14,6 +14,7 @@ from spiking.layers import biological, encoders, neurons, sources
 from spiking.layers.convolution import Conv, Pool
 from spiking.layers.dense import Dense
 from spiking.layers.diehl_cook import DiehlCook
+from spiking.layers.dropout import Dropout
 from spiking.layers.dynamics import TsodyksMarkram
 from spiking.layers.first_spike import DifferenceOfGaussians, FireOnce, KWinners
 from spiking.layers.lateral import LateralInhibition, OneToOne, WinnerTakeAll
@@ -22,6 +23,7 @@ from spiking.layers.lowering import Lowered
 from spiking.layers.modules import ModuleConnection, Wire
 from spiking.layers.neuron_layer import NeuronLayer
 from spiking.layers.readout import Readout
+from spiking.layers.resonators import BRF, AdLIF
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
 from spiking.layers.sparse import Sparse
@@ -33,8 +35,10 @@ from spiking.network.assembly import Assembly, Component
 from spiking.network.connection import Connection, Learner
 from spiking.network.derived import derived_names
 from spiking.network.groups import Group, GroupSlice, Input
+from spiking.network.model import Learnable
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
+from spiking.network.starts import NormalStart, UniformStart
 from spiking.parameters.spatial import Positions
 
 
@@ -47,6 +51,7 @@ _PARTS = (
     *(Dense, Sparse, OneToOne, Conv, Pool, SharedProjection, ModuleConnection, Wire),
     *(LateralInhibition, WinnerTakeAll, L1Normalize, RewardSTDP, OrderSTDP),
     *(GroupSlice, LocallyConnected, TsodyksMarkram, DifferenceOfGaussians, FireOnce, KWinners),
+    *(AdLIF, BRF, Dropout, Learnable, NormalStart, UniformStart),
 )
 _SIZED = "Conv BatchNorm MaxPool AvgPool AdaptiveAvgPool AdaptiveMaxPool Dropout"
 
@@ -146,11 +151,12 @@ def _special(x: Any) -> dict[str, Any]:
         found["positions"] = x.space and Positions(*x.space)
     if isinstance(x, NeuronGroup):
         found["model"] = x.model._replace(
-            **{name: getattr(x, name) for name in x.model.numeric_parameters()}
+            **{name: x.as_given(name) for name in x.model.numeric_parameters()}
         )
     if isinstance(x, Connection):
         pre = [*x.all_pre_groups()] if x.other_pre else x.pre_assembly
         found.update(pre=pre, post=x.post_assembly, group=x.pre_assembly)
+        found["delay"] = x.as_given("delay")
     if isinstance(x, Sparse):
         found["edges"] = (x.sources, x.targets)
     if isinstance(x, Learner):

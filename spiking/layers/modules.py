@@ -4,17 +4,20 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from spiking.backend import Backend, GraphError, Symbol
+from spiking.backend import BATCH, Backend, GraphError, Symbol
 from spiking.backend.describe.builder import call_module
+from spiking.backend.describe.symbol import noise
 from spiking.backend.internals import is_traced
 from spiking.backend.randomness import Rehearsal
 from spiking.backend.tensors import has_values, without_autocast
+from spiking.layers.dropout import lending, sizes_per_run
 from spiking.layers.torch_layers import as_operations, is_plain_batch_norm, signature_of
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
@@ -28,6 +31,7 @@ from spiking.network.hooks import (
 
 RESHAPES = (nn.Identity, nn.Flatten, nn.Unflatten)
 DROPOUT = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
+_TRIAL_SAMPLES = 2
 _NORMS = (nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
@@ -142,12 +146,16 @@ def apply_module(
     # Channels may be last in memory, which suits batch norm, but not a module that calls `view`.
     layout = torch.preserve_format if type(module) in _NORMS else torch.contiguous_format
     count = len(connection.all_pre_groups())
+    shapes = [group.shape for group in connection.all_pre_groups()]
+    sizes = sizes_per_run(module, partial(_trial, module, *shapes), _TRIAL_SAMPLES)
+    drawn = [noise((BATCH, size), per_run=True) for size in sizes]
 
     def function(*tensors: Tensor) -> Tensor:
         x, dtype = tensors[0], _like(module, tensors[0]).dtype
         # The module may work in place.
         inputs = (each.to(dtype, memory_format=layout, copy=True) for each in tensors[:count])
-        y = call(*inputs, *(each.to(dtype) for each in tensors[count:]))
+        with lending(tensors[len(operands) :]):
+            y = call(*inputs, *(each.to(dtype) for each in tensors[count : len(operands)]))
         if (
             not isinstance(y, Tensor)
             or y.shape[:1] != x.shape[:1]
@@ -163,7 +171,7 @@ def apply_module(
 
     return call_module(
         function,
-        operands,
+        [*operands, *drawn],
         post.output_shape,
         module,
         label=f"the module {type(module).__name__}",
@@ -215,11 +223,17 @@ def only_looking(module: nn.Module) -> Iterator[None]:
             each.training = training
 
 
-def infer_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """What a module makes of one sample's shape, found by a call that changes nothing."""
+def _trial(module: nn.Module, *shapes: tuple[int, ...]) -> Any:
+    """What a module gives for a few samples of zeros, in a call that changes nothing."""
     like = _like(module, torch.empty(0))
     with only_looking(module), without_autocast(like.device):
-        result = module(torch.zeros(2, *shape, dtype=like.dtype, device=like.device))
-    if not isinstance(result, Tensor) or result.shape[:1] != (2,) or result.ndim < 2:
+        kind: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
+        return module(*(torch.zeros(_TRIAL_SAMPLES, *shape, **kind) for shape in shapes))
+
+
+def infer_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """What a module makes of one sample's shape."""
+    result = _trial(module, shape)
+    if not isinstance(result, Tensor) or result.shape[:1] != (_TRIAL_SAMPLES,) or result.ndim < 2:
         raise ValueError("it must return one tensor, [batch, ...]")
     return tuple(result.shape[1:])

@@ -31,6 +31,8 @@ class NeuronLayer(NeuronGroup):
                 model=made.model, _parameters=made._parameters, _buffers=made._buffers
             )
             self._modules.update(made._modules)
+            for name, value in made.model.numeric_parameters().items():
+                self.set_bounds(name, value)
         self.set_shape(shape)
         return self
 

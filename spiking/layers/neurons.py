@@ -34,7 +34,8 @@ def has_fired(surrogate: Callable[[Tensor], Tensor], spikes: Tensor) -> Tensor:
     return torch.where(size > 1, 1.0, size)
 
 
-def _spikes(surrogate: Callable[[Tensor], Tensor], margin: Tensor, *, strict: bool) -> Tensor:
+def spikes_at(surrogate: Callable[[Tensor], Tensor], margin: Tensor, *, strict: bool) -> Tensor:
+    """Those of neurons that are this far above their thresholds; if `strict`, none at 0."""
     spikes = surrogate(margin)
     # A spike exactly at the threshold is taken away, but its gradient is not.
     return spikes - spikes.detach() * (margin == 0) if strict else spikes
@@ -103,7 +104,7 @@ class Firing(NeuronModel):
 
     def spikes_at(self, margin: Tensor) -> Tensor:
         """The spikes of neurons that are this far above their thresholds."""
-        return _spikes(self.surrogate, margin, strict=self.strict_threshold)
+        return spikes_at(self.surrogate, margin, strict=self.strict_threshold)
 
     def fire(self, s: Any, v: Tensor, threshold: Tensor, dt: Tensor) -> None:
         """Set `s.spikes` and `s.v` from the charged voltage. `s.hold` counts refractory steps."""
@@ -293,7 +294,7 @@ class Threshold(NeuronModel):
         return {}
 
     def step(self, s: Any, dt: Tensor) -> None:
-        s.spikes = _spikes(self.surrogate, s.input - self.threshold, strict=self.strict_threshold)
+        s.spikes = spikes_at(self.surrogate, s.input - self.threshold, strict=self.strict_threshold)
 
 
 class Rate(NeuronModel):

@@ -21,12 +21,18 @@ from spiking.network.checks import as_tensor, require_non_negative
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.model import Learnable, needs_shape
-from spiking.network.stepping import step_nodes
+from spiking.network.stepping import start_nodes, step_nodes
 from spiking.parameters.expression import Expression
 from spiking.parameters.sites import Sites
 
 #: Stands in a model for a parameter whose tensor the connection holds.
 _HELD: list[float] = []
+
+
+def _require_within_bounds(given: Any, values: Tensor) -> None:
+    """A parameter object can be checked only once it has been drawn."""
+    if isinstance(given, Learnable) and (bounds := given.bounds()):
+        bounds.check(values)
 
 
 class PerSynapse(Connection):
@@ -86,7 +92,7 @@ class PerSynapse(Connection):
         """Its short-term plasticity, with the values that the parameters have now."""
         if self._dynamics is None:
             return None
-        return self._dynamics._replace(**{k: getattr(self, x) for k, x in self._varied().items()})
+        return self._dynamics._replace(**{k: self.as_given(x) for k, x in self._varied().items()})
 
     @dynamics.setter
     def dynamics(self, model: SynapseModel | None) -> None:
@@ -116,12 +122,15 @@ class PerSynapse(Connection):
                 is_single = not (needs_shape(value) or as_tensor(given).ndim)
                 make = as_parameter if isinstance(value, Learnable | nn.Parameter) else as_values
                 tensors[name] = make(self, name, given, () if is_single else shape)
+                _require_within_bounds(value, tensors[name])
         if model:
             model._replace(**tensors).check()
         for attribute in self._varied().values():
             delattr(self, attribute)
+            self.set_bounds(attribute, None)
         super().__setattr__("_dynamics", model and model._replace(**dict.fromkeys(tensors, _HELD)))
         for name, x in tensors.items():
+            self.set_bounds(f"dynamics_{name}", getattr(model, name))
             if isinstance(x, nn.Parameter):
                 self.register_parameter(f"dynamics_{name}", x)
             else:
@@ -140,15 +149,20 @@ class PerSynapse(Connection):
         learnable, shape = isinstance(value, Learnable | nn.Parameter), tuple(self.weight.shape)
         # A parameter may have been trained beyond its limits, at which it then acts.
         trained = isinstance(value, nn.Parameter) and self.max_delay is not None
+        given, limit = (
+            value,
+            self.max_delay or (value.max if isinstance(value, Learnable) else None),
+        )
         if learnable:
             value = as_parameter(self, "delay", getattr(value, "initial", value), shape)
+            _require_within_bounds(given, value)
         elif value is not None and not isinstance(value, numbers.Real):
             value = as_values(self, "delay", value, shape).to(self.weight.device)
         if value is not None and not trained:
             require_non_negative("delay", value)
         if learnable and not trained and has_values(value) and value.numel():
             longest = float(value.detach().max())
-            limit = self.max_delay or longest
+            limit = limit or longest
             if not (limit > 0 and longest <= limit * (1 + 1e-6)):
                 raise ValueError(
                     f"a learnable delay of up to {longest:g} ms needs room: pass a larger max_delay"
@@ -158,8 +172,9 @@ class PerSynapse(Connection):
         if isinstance(value, Tensor) and not learnable:
             self._buffers["delay"] = value
         super().__setattr__("delay", value)
+        self.set_bounds("delay", given)
         if learnable and self.max_delay is None:
-            self.max_delay = self._delay_extremes()[1]
+            self.max_delay = limit or self._delay_extremes()[1]
         self.validate_delay()
 
     def validate_delay(self) -> None:
@@ -292,12 +307,17 @@ class PerSynapse(Connection):
                 backend.read(self.variable_name(varied[name])) if name in varied else lift(value)
             )
             parameters[name] = symbol.flatten() if symbol.ndim else symbol
-            examples[name] = as_tensor(value).detach().reshape([-1] * parameters[name].ndim)
+            examples[name] = (
+                as_tensor(getattr(value, "initial", value))
+                .detach()
+                .reshape([-1] * parameters[name].ndim)
+            )
         variables = {"spikes": spikes}
-        for name, value in model.bound_to(parameters).state().items():
+        bound, prefix = model.bound_to(parameters), self.variable_name("dynamics.")
+        for name, value in start_nodes(self, bound, spikes.shape, prefix, {}).items():
             backend.add_variable(self.variable_name(f"dynamics.{name}"), spikes.shape, value)
             variables[name] = backend.read(self.variable_name(f"dynamics.{name}"))
-        after = step_nodes(model, parameters, variables, backend.dt, examples, backend.like)
+        after = step_nodes(self, model, parameters, variables, examples, backend)
         if "output" not in after:
             raise GraphError(f"{type(model).__name__}.step must assign s.output")
         for name in (each for each in after if each != "spikes"):

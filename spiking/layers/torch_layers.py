@@ -9,6 +9,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 from spiking.backend import Symbol
 from spiking.backend.describe.symbol import leaf
 from spiking.backend.graph.operations import TENSOR
+from spiking.layers.dropout import Dropout
 from spiking.network.derived import derived_names
 from spiking.network.hooks import has_hooks, has_user_hooks, tensor_hooks
 
@@ -27,7 +28,7 @@ WINDOW_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "groups")
 _ALL_OPTIONS = (
     *WINDOW_OPTIONS,
     *("forward", "padding_mode", "ceil_mode", "count_include_pad", "divisor_override"),
-    *("return_indices", "eps", "track_running_stats"),
+    *("return_indices", "eps", "track_running_stats", "p"),
 )
 
 
@@ -55,7 +56,8 @@ def signature_of(layer: nn.Module) -> tuple[object, ...]:
     own = vars(layer)
     tensors = (*own["_parameters"].items(), *own["_buffers"].items())
     present = [name for name, x in tensors if x is not None]
-    return layer, type(layer), present, [*map(own.get, _ALL_OPTIONS)]
+    inner = [*map(signature_of, layer)] if type(layer) is nn.Sequential else None
+    return layer, type(layer), present, [*map(own.get, _ALL_OPTIONS)], inner
 
 
 def is_plain_batch_norm(layer: Any, shape: tuple[int, ...]) -> bool:
@@ -66,8 +68,16 @@ def is_plain_batch_norm(layer: Any, shape: tuple[int, ...]) -> bool:
 
 def as_operations(layer: Any, x: Symbol, path: str) -> Symbol | None:
     """What the layer makes of x, unless it has to be called for that."""
-    operation = operation_of(layer, x.ndim - 2)
-    if not operation or has_user_hooks(layer) or "forward" in vars(layer):
+    if has_user_hooks(layer) or "forward" in vars(layer):
+        return None
+    if type(layer) is Dropout:
+        return layer.forward(x)
+    if type(layer) is nn.Sequential:
+        y: Symbol | None = x
+        for name, each in layer._modules.items():
+            y = None if y is None else as_operations(each, y, f"{path}.{name}")
+        return y
+    if not (operation := operation_of(layer, x.ndim - 2)):
         return None
     options = window_options(layer)
     if operation == "pool":

@@ -1,8 +1,9 @@
 """The tree of named parts that a network is."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,7 +11,9 @@ from torch import Tensor, nn
 from spiking.backend import Backend, GraphError
 from spiking.backend.describe.builder import add_tensor
 from spiking.network import derived
+from spiking.network.bounds import Bounds
 from spiking.network.hooks import tensor_hooks
+from spiking.network.model import Learnable
 
 
 class Component(nn.Module):
@@ -22,6 +25,8 @@ class Component(nn.Module):
 
     _path: str = ""
     _revision: int = 0
+    #: Those of its tensors that were given as a bounded `Learnable`.
+    _bounds: Mapping[str, Bounds] = MappingProxyType({})
 
     @property
     def path(self) -> str:
@@ -55,6 +60,37 @@ class Component(nn.Module):
 
     def tensor_in_use(self, name: str) -> Tensor:
         """A tensor as the current run has it."""
+        x = self._before_bounds(name)
+        return self._bounds[name].applied(x) if name in self._bounds else x
+
+    def bounds_of(self, name: str) -> Bounds | None:
+        """Those of a tensor that was given as a bounded `Learnable`."""
+        return self._bounds.get(name)
+
+    def set_bounds(self, name: str, given: object) -> None:
+        """Note those of what has been given for a tensor; or that it has none."""
+        bounds = given.bounds() if isinstance(given, Learnable) else None
+        if bounds or name in self._bounds:
+            own = vars(self).setdefault("_bounds", {})
+            own.update({name: bounds}) if bounds else own.pop(name)
+            self.mark_changed()
+
+    def as_given(self, name: str) -> Any:
+        """An attribute as a constructor would take it: with its bounds, if it has any."""
+        if (bounds := self.bounds_of(name)) is None:
+            return getattr(self, name)
+        # Not checked, since training may have left a NaN, with which a file must still open.
+        return Learnable(0.0)._replace(
+            initial=self.tensor_in_use(name).detach(), **bounds._asdict()
+        )
+
+    def _projected(self, name: str) -> Tensor:
+        x, bounds = self._before_bounds(name), self._bounds[name]
+        if self.training:
+            bounds.project(x)
+        return bounds.applied(x)
+
+    def _before_bounds(self, name: str) -> Tensor:
         if name in self._parameters or name in self._buffers:
             return getattr(self, name)
         holder = self.derived_tensors().get(name)
@@ -62,6 +98,8 @@ class Component(nn.Module):
 
     def tensor_source(self, name: str) -> Callable[[], Tensor]:
         """A quick form of `tensor_in_use`, which holds until the network compiles again."""
+        if name in self._bounds:
+            return partial(self._projected, name)
         for table in (self._parameters, self._buffers):
             if name in table:
                 fetch: Any = partial(table.__getitem__, name)

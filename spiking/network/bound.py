@@ -28,6 +28,7 @@ class Bound:
 
     Attributes:
         intervals: Those of the periodic functions, in steps.
+        starts_at_random: Its values at rest were drawn when it was bound, and serve only once.
         checks_stability: Some constants of Euler's method may change as it runs.
     """
 
@@ -43,6 +44,7 @@ class Bound:
         self.compiled, self.replay = compiled, Replay(program, start, span)
         self._network, self._program, self._span = network, program, span
         self.intervals = [each.every for each in program.graph.periodic if each.every]
+        self.starts_at_random = bool(program.statics.random)
         self.checks_stability = bool(compiled.stability.changing) and span.device.type == "cpu"
 
         memory = self.replay.inputs

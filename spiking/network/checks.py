@@ -29,7 +29,8 @@ def as_floating(value: Any) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
-def _require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+    """Raise a `ValueError` unless a test `holds` for a number, or for all of a tensor."""
     value = getattr(value, "initial", value)
     if isinstance(value, Expression):
         return  # Its values are checked when they have been drawn.
@@ -46,21 +47,21 @@ def _require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) ->
 
 
 def require_number(name: str, value: Any) -> None:
-    _require(name, value, lambda x: x == x, "a number")
+    require(name, value, lambda x: x == x, "a number")
 
 
 def require_positive(name: str, value: Any) -> None:
-    _require(name, value, lambda x: x > 0, "greater than 0")
+    require(name, value, lambda x: x > 0, "greater than 0")
 
 
 def require_non_negative(name: str, value: Any) -> None:
-    _require(name, value, lambda x: (x >= 0) & (x < math.inf), "finite and not negative")
+    require(name, value, lambda x: (x >= 0) & (x < math.inf), "finite and not negative")
 
 
 def require_rate(name: str, value: Any, dt: float) -> None:
     """In Hz, for at most one spike in a step."""
     wanted = f"at most {1000 / dt:g} Hz with steps of {dt:g} ms (lower it, or dt)"
-    _require(name, value, lambda x: x * dt <= 1000 * (1 + 1e-9), wanted)
+    require(name, value, lambda x: x * dt <= 1000 * (1 + 1e-9), wanted)
 
 
 def require_surrogate(value: Any) -> None:
@@ -83,7 +84,7 @@ def require_duration(name: str, value: Any) -> None:
     """One plain, positive length of time."""
     if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number of ms, not {value!r}")
-    _require(name, value, lambda x: 0 < x < math.inf, "finite and greater than 0 ms")
+    require(name, value, lambda x: 0 < x < math.inf, "finite and greater than 0 ms")
 
 
 def require_count(name: str, value: Any) -> None:

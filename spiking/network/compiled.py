@@ -14,7 +14,7 @@ from spiking.backend.describe.lowering import lower
 from spiking.backend.describe.single_step import for_single_steps
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.graph.nodes import Graph, ordered
-from spiking.backend.graph.operations import MODULE
+from spiking.backend.graph.operations import BY_MODE, MODULE
 from spiking.backend.internals import fake_mode, outside_jit_trace
 from spiking.backend.run.program import Program
 from spiking.backend.targets import target_for
@@ -64,9 +64,14 @@ class Compiled:
             self._refuse_changing_derived_tensors()
         declared = self._description.declared
         self.names = graph.values.keys()
+        self._modal = {x.options["module"] for x in self._description.nodes_of(BY_MODE)}
+        carries = graph.carries
+        if self._modal:  # A variable may be read in evaluation alone.
+            with self._building():
+                carries = {**lower(self._description, (), self._modal).carries, **carries}
         self.state = {
             name: carry
-            for name, carry in graph.carries.items()
+            for name, carry in carries.items()
             if not (declared[name].fetch or declared[name].per_run)
         }
         self._per_run = {name for name, each in declared.items() if each.per_run}
@@ -84,8 +89,8 @@ class Compiled:
         # Whether a module behind a constant input has to be called for every step depends on these.
         wrapped = (x.options["module"] for x in ordered(graph.values.values()) if x.op is MODULE)
         inner = (each for x in wrapped for each in x.modules())
-        self._with_modes = [*self._own, *map(vars, inner)]
-        self._graphs = {self.modes(): graph} if all(part.training for part in self.parts) else {}
+        self._with_modes = [*self._own, *map(vars, inner), *map(vars, self._modal)]
+        self._graphs = {self.modes(): graph} if all(self.modes()) else {}
         self._programs: dict[object, Program] = {}
         self.calls: dict[Hashable, Any] = {}
         self._watched = [part for part in self.parts if part.graph_signature()]
@@ -216,8 +221,9 @@ class Compiled:
         modes = self.modes()
         if modes not in self._graphs:
             frozen = {part.path for part in self.parts if not part.training}
+            evaluating = [module for module in self._modal if not module.training]
             with self._building():
-                self._graphs[modes] = lower(self._description, frozen)
+                self._graphs[modes] = lower(self._description, frozen, evaluating)
         return self._graphs[modes]
 
 

@@ -2,13 +2,14 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from torch import Tensor
 
+from spiking.network.bounds import Bounds
 from spiking.network.checks import require_number
 from spiking.network.immutable import Immutable
 from spiking.parameters.expression import Expression
@@ -23,10 +24,13 @@ class Learnable(Immutable):
 
     Args:
         initial: A number, a tensor per neuron or per channel, or a parameter object.
+        min, max: The value in use stays within these, whatever an optimiser does to the parameter.
         per_neuron: Give every neuron its own value.
     """
 
     initial: float | Tensor | Expression
+    min: float | None = None
+    max: float | None = None
     _: dataclasses.KW_ONLY
     per_neuron: bool = False
 
@@ -34,6 +38,12 @@ class Learnable(Immutable):
 
     def check(self) -> None:
         require_number("the initial value", self.initial)
+        if bounds := self.bounds():
+            bounds.check(self.initial)
+
+    def bounds(self) -> Bounds | None:
+        """Its `min` and `max`, unless it has neither."""
+        return None if self.min is None and self.max is None else Bounds(self.min, self.max)
 
 
 def needs_shape(value: Any) -> bool:
@@ -78,8 +88,17 @@ class NeuronModel(Immutable):
     euler_depends_on_state: ClassVar[bool] = False
     _is_drawn_later = True
 
+    @property
+    def training(self) -> bool:
+        """In `state` and `step`: whether the group, or the connection, is in training mode."""
+        ask: Callable[[], bool] = vars(self).get("_ask_mode", lambda: True)
+        return ask()
+
     def state(self) -> Mapping[str, Value]:
-        """Each sample's state variables, with the values that they have at rest."""
+        """Each sample's state variables, with the values that they have at rest.
+
+        A `UniformStart` or a `NormalStart` is drawn anew for each sample and run.
+        """
         return {"v": 0.0}
 
     def learned(self) -> Mapping[str, float]:
@@ -128,6 +147,10 @@ class NeuronModel(Immutable):
             and not isinstance(value, bool)
             and getattr(fields.get(name), "type", None) not in (int, "int", bool, "bool")
         }
+
+    def asking(self, mode: Callable[[], bool]) -> "NeuronModel":
+        """The model whose `training` is what that function gives."""
+        return self._replace(_ask_mode=mode)
 
     def bound_to(self, values: Mapping[str, Any]) -> "NeuronModel":
         """The model as `state` and `step` see it."""

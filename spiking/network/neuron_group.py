@@ -1,5 +1,6 @@
 """`NeuronGroup`: a model, and the values that its parameters have for these neurons."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,7 +22,8 @@ from spiking.network.checks import as_floating, as_tensor, require_number
 from spiking.network.groups import Group
 from spiking.network.hooks import tensor_hooks
 from spiking.network.model import Learnable, NeuronModel, Neurons, Value, needs_shape
-from spiking.network.stepping import step_nodes
+from spiking.network.starts import RandomStart
+from spiking.network.stepping import start_nodes, step_nodes
 from spiking.parameters.expression import Expression
 from spiking.parameters.spatial import Positions
 
@@ -62,7 +64,7 @@ class NeuronGroup(Group):
         if any(value is not getattr(model, name) for name, value in drawn.items()):
             model = model._replace(**drawn)
             model.check()
-        self._starts: dict[str, float] = {}
+        self._starts: dict[str, float | RandomStart] = {}
         super().__setattr__("model", model)
         for name, value in model.numeric_parameters().items():
             self._store(name, value)
@@ -81,17 +83,25 @@ class NeuronGroup(Group):
         for name, value in values.items():
             if name in self.derived_tensors():
                 self.changeable_tensor(name, "set")
-            if name not in fields or name in self.model.numeric_parameters():
+            if isinstance(value, RandomStart):
+                if name not in state or not value.is_plain():
+                    raise ValueError(
+                        f"{value} needs plain numbers, and one of {state}, not {name!r}"
+                    )
+            elif name not in fields or name in self.model.numeric_parameters():
                 self._require_known(name)
                 require_number(name, value)
                 self._layout(name, as_tensor(getattr(value, "initial", value)).shape)
         model = self.model._replace(**{k: v for k, v in values.items() if k in fields})
         self._current(model, skip=values).check()
+        for name, value in values.items():
+            if (bounds := self.bounds_of(name)) and not isinstance(value, nn.Parameter | Learnable):
+                bounds.check(value)
         super().__setattr__("model", model)
         self._adopt_modules()
         for name, value in values.items():
             in_place = name in self._parameters or name in model.learned()
-            if in_place and not isinstance(value, nn.Parameter | Learnable):
+            if in_place and not isinstance(value, nn.Parameter | Learnable | RandomStart):
                 self._overwrite(name, value)
             elif name in state or name in model.numeric_parameters():
                 self._store(name, value)
@@ -100,8 +110,11 @@ class NeuronGroup(Group):
         """A parameter, a learned variable or a state variable's starting value, for each neuron."""
         self._require_known(name)
         current = {key: self._real(key) for key in self.model.numeric_parameters()}
-        known = name in current or name in self._starts or name in self.tensor_names()
-        value = self._real(name) if known else self.model.bound_to(current).state()[name]
+        known = name in current or name in self.tensor_names()
+        value = self._real(name) if known else self._starts.get(name)
+        value = self.model.bound_to(current).state()[name] if value is None else value
+        if isinstance(value, RandomStart):
+            raise ValueError(f"{name} has no one starting value: it is drawn from {value}")
         value = as_tensor(value).detach()
         return value.expand(self.shape or value.shape).clone()
 
@@ -145,7 +158,7 @@ class NeuronGroup(Group):
         }
         parameters = {name: self._symbol(backend, name) for name in model.numeric_parameters()}
         examples = {name: self._real(name).detach() for name in parameters}
-        after = step_nodes(model, parameters, variables, backend.dt, examples, backend.like)
+        after = step_nodes(self, model, parameters, variables, examples, backend)
         for name, value in after.items():
             if name in parameters:
                 raise GraphError(
@@ -174,9 +187,13 @@ class NeuronGroup(Group):
         bound = self.model.bound_to(
             {name: self._symbol(backend, name) for name in self.model.numeric_parameters()}
         )
-        for name, value in bound.state().items():
-            if name in self._starts or name in self.tensor_names():
-                value = self._symbol(backend, name, f"{name}[start]")
+        given = {
+            name: self._starts.get(name) or self._symbol(backend, name, f"{name}[start]")
+            for name in state
+            if name in self._starts or name in self.tensor_names()
+        }
+        starts = start_nodes(self, bound, self.output_shape, self.variable_name(""), given)
+        for name, value in starts.items():
             backend.add_variable(self.variable_name(name), self.output_shape, value)
 
     def _drawn(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -186,7 +203,7 @@ class NeuronGroup(Group):
             if not self.shape and needs_shape(value):
                 raise ValueError(f"the layer has no shape, so give {name} as a tensor")
             if isinstance(value, Learnable) and isinstance(value.initial, Expression):
-                return value._replace(initial=draw(name, value.initial))
+                return dataclasses.replace(value, initial=draw(name, value.initial))
             return self.draw_per_neuron(name, value) if isinstance(value, Expression) else value
 
         return {name: draw(name, value) for name, value in values.items()}
@@ -240,8 +257,8 @@ class NeuronGroup(Group):
         return model._replace(**{name: self.tensor_in_use(name) for name in names})
 
     @property
-    def given_starts(self) -> dict[str, float]:
-        """The state variables that `set` has given one number to start from."""
+    def given_starts(self) -> dict[str, float | RandomStart]:
+        """The state variables that `set` has given one number, or a distribution, to start from."""
         return dict(self._starts)
 
     def state_names(self) -> list[str]:
@@ -274,6 +291,7 @@ class NeuronGroup(Group):
         # While one of PyTorch's tools is replacing a tensor, the group has none.
         value = getattr(self, name, vars(self.model).get(name))
         value = as_floating(getattr(value, "initial", value))
+        value = bounds.applied(value) if (bounds := self.bounds_of(name)) else value
         return value.reshape(self._layout(name, value.shape))
 
     def _symbol(self, backend: Backend, name: str, variable: str = "") -> Symbol:
@@ -305,9 +323,14 @@ class NeuronGroup(Group):
         """Keep a number at full precision, and anything else as the group's own tensor."""
         if name in vars(self) or hasattr(type(self), name):
             raise ValueError(f"a group has an attribute {name!r}; give the parameter another name")
-        require_number(name, value)
+        if not isinstance(value, RandomStart):
+            require_number(name, value)
         for holder in (self._buffers, self._parameters, self._starts):
             holder.pop(name, None)
+        self.set_bounds(name, value)
+        if isinstance(value, RandomStart):
+            self._starts[name] = value
+            return
         if isinstance(value, numbers.Real):
             if name not in vars(self.model):
                 self._starts[name] = float(value)

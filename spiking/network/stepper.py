@@ -56,7 +56,7 @@ class Stepper:
         """Put the samples of a mask back to rest; or for None, all that there is."""
         state = State({}) if samples is None else self._with_rested(samples)
         self._state, self._steps, self._is_ahead = state, state.step, False
-        if self._bound and self._bound.is_current():
+        if self._bound and self._bound.is_current() and not self._bound.starts_at_random:
             self._bound.replay.restart(state.with_low_parts())
         else:
             self.unbind()
@@ -157,8 +157,9 @@ class Stepper:
             batch = x.shape[-len(carry.read.shape)]
             if batch != len(samples):
                 raise ValueError(f"the mask is for {len(samples)} samples, but there are {batch}")
-            statics = Statics(compiled.graph(), [carry.initial], {})
-            rest = statics.values({}, Span(1, batch, x.dtype, x.device))[carry.initial]
+            initial = compiled.graph().carries.get(name, carry).initial  # It may go by the mode.
+            statics = Statics(compiled.graph(), [initial], {})
+            rest = statics.values({}, Span(1, batch, x.dtype, x.device))[initial]
             mask = samples.to(x.device).view(-1, *[1] * (len(carry.read.shape) - 1))
             rested[name] = torch.where(mask, 0 if name.endswith(LOW) else rest.detach(), x)
         return State(rested, step=state.step)

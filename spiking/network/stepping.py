@@ -1,25 +1,72 @@
 """Turns a model's `step` into graph nodes: by tracing it or, failing that, as a Python call."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from spiking.backend import BATCH, Symbol
+from spiking.backend import BATCH, Backend, GraphError, Symbol
 from spiking.backend.describe.builder import call
-from spiking.backend.describe.symbol import number
+from spiking.backend.describe.symbol import by_mode, number
 from spiking.backend.describe.tracing import trace
 from spiking.backend.errors import TraceError
 from spiking.backend.graph.operations import NUMBER
 from spiking.backend.randomness import Rehearsal
-from spiking.backend.shapes import concrete
+from spiking.backend.shapes import Shape, concrete
 from spiking.backend.tensors import has_values
 from spiking.network.hooks import has_hooks
 from spiking.network.model import NeuronModel, Neurons
+from spiking.network.starts import starting_value
+
+
+def in_both_modes(
+    part: torch.nn.Module, model: NeuronModel, ask: Callable[[NeuronModel], Mapping[str, Any]]
+) -> dict[str, Any]:
+    """Some values that a model gives, which follow the part's mode if it reads `self.training`.
+
+    What it gives in one mode alone is 0 in the other.
+    """
+    asked = False
+
+    def is_training() -> bool:
+        nonlocal asked
+        asked = True
+        return True
+
+    first = ask(model.asking(is_training))
+    if not asked:
+        return dict(first)
+    second = ask(model.asking(lambda: False))
+    return {k: by_mode(part, first.get(k, 0.0), second.get(k, 0.0)) for k in {**first, **second}}
+
+
+def start_nodes(
+    part: torch.nn.Module, model: NeuronModel, shape: Shape, prefix: str, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Where the state of a bound model starts, unless that is `given`. Its names get a `prefix`."""
+
+    def starts(model: NeuronModel) -> dict[str, Any]:
+        found = {**model.state(), **given}
+        return {name: starting_value(x, shape, prefix + name) for name, x in found.items()}
+
+    return in_both_modes(part, model, starts)
 
 
 def step_nodes(
+    part: torch.nn.Module,
+    model: NeuronModel,
+    parameters: Mapping[str, Symbol],
+    variables: Mapping[str, Symbol],
+    examples: Mapping[str, Tensor],
+    backend: Backend,
+) -> dict[str, Symbol]:
+    """The variables after one step. `examples` has real values for the parameters."""
+    given = parameters, variables, backend.dt, examples, backend.like
+    return in_both_modes(part, model, lambda model: _step_nodes(model, *given))
+
+
+def _step_nodes(
     model: NeuronModel,
     parameters: Mapping[str, Symbol],
     variables: Mapping[str, Symbol],
@@ -27,10 +74,6 @@ def step_nodes(
     examples: Mapping[str, Tensor],
     like: Tensor,
 ) -> dict[str, Symbol]:
-    """The variables after one step.
-
-    `examples` has real values for the parameters, and `like` the network's dtype and device.
-    """
     symbols = [number(dt), *parameters.values(), *variables.values()]
 
     def advance(dt: Any, *values: Any) -> dict[str, Any]:
@@ -43,13 +86,16 @@ def step_nodes(
             )
         return vars(neurons)
 
+    adopted = (each for each in vars(model).values() if isinstance(each, torch.nn.Module))
+    modules = [each for module in adopted for each in module.modules()]
     try:
-        modules = [each for each in vars(model).values() if isinstance(each, torch.nn.Module)]
-        if any(has_hooks(each) for module in modules for each in module.modules()):
+        if any(map(has_hooks, modules)):
             raise TraceError("it calls a module that has a hook")
         return trace(lambda: advance(*(Symbol(x.node) for x in symbols)))
     except TraceError as error:
         reason = f"{type(model).__name__}.step cannot be traced: {error}"
+    if any(getattr(each, "draws_per_run", False) for each in modules):
+        raise GraphError(f'{reason}; so its Dropout cannot be per="run": put that on a connection')
 
     # One step on real tensors shows which variables there are, and raises any real mistake.
     def example(name: str, symbol: Symbol) -> Tensor:

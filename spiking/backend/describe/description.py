@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from spiking.backend.graph.nodes import Node, Periodic
+from spiking.backend.graph.nodes import Node, Operation, Periodic, ordered
 
 UPDATED = "[updated]"
 
@@ -72,6 +72,13 @@ class Description:
     callbacks: list[Callback] = field(default_factory=list)
     periodic: list[Periodic] = field(default_factory=list)
     learners: set[str] = field(default_factory=set)
+
+    def nodes_of(self, op: Operation) -> list[Node]:
+        """All that have this operation."""
+        roots = [*self.temporaries.values(), *self.calls]
+        for each in self.declared.values():
+            roots += [each.initial, *(write.node for write in each.writes)]
+        return [node for node in ordered(roots) if node.op is op]
 
     def is_given_to_callback(self, name: str) -> bool:
         """Whether a function at the end of the step may change the variable in place."""

@@ -4,19 +4,23 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from torch import Tensor
+from torch.nn import Module
 
 from spiking.backend.describe.builder import call
 from spiking.backend.describe.description import UPDATED, Callback, Description, UpdatedRead
 from spiking.backend.describe.symbol import Symbol, owned_by
 from spiking.backend.errors import GraphError
 from spiking.backend.graph.nodes import Carry, Graph, Node, substitute
+from spiking.backend.graph.operations import BY_MODE
 
 
-def lower(description: Description, frozen: Collection[str]) -> Graph:
+def lower(
+    description: Description, frozen: Collection[str], evaluating: Collection[Module] = ()
+) -> Graph:
     """The graph of one step.
 
     The owners in `frozen` are in evaluation mode: they change no parameter or buffer, and if they
-    are learners, their functions are not called.
+    are learners, their functions are not called. `evaluating` has the modules in that mode.
     """
     declared, resting = description.declared, description.learners.intersection(frozen)
     stages = {name: _stages(description, name, frozen) for name in declared}
@@ -34,6 +38,8 @@ def lower(description: Description, frozen: Collection[str]) -> Graph:
     standing_for = {
         x.node: _resolve(x, description, stages[x.name]) for x in description.updated_reads
     }
+    for node in description.nodes_of(BY_MODE):
+        standing_for[node] = node.inputs[node.options["module"] in evaluating]
     initial = {name: _initial(description, name) for name in declared}
     carried = [name for name in declared if name in values]
     for name in [name for name in declared if name not in values]:

@@ -13,8 +13,16 @@ from torch import Tensor
 
 from spiking.backend.errors import GraphError, TraceError
 from spiking.backend.graph.nodes import Form, Node, Operation, varies
-from spiking.backend.graph.operations import NOISE, NUMBER, OPERATIONS, TENSOR
-from spiking.backend.shapes import BATCH, Shape, as_shape, per_sample, sample_shape, sample_size
+from spiking.backend.graph.operations import BY_MODE, NOISE, NUMBER, OPERATIONS, TENSOR
+from spiking.backend.shapes import (
+    BATCH,
+    Shape,
+    as_shape,
+    broadcast,
+    per_sample,
+    sample_shape,
+    sample_size,
+)
 
 #: The owner of the nodes that are being made.
 OWNER: ContextVar[str] = ContextVar("owner", default="")
@@ -44,6 +52,20 @@ def leaf(op: Operation, shape: Shape, *, varying: bool = False, **options: Any) 
 def number(value: float, shape: Shape = ()) -> "Symbol":
     """A constant with the same value in every element."""
     return leaf(NUMBER, shape, value=float(value))
+
+
+def noise(
+    shape: Shape, *, normal: bool = False, per_run: bool = False, starts: str = ""
+) -> "Symbol":
+    """Random numbers, as `NOISE` has them."""
+    return leaf(NOISE, shape, varying=not per_run, normal=normal, starts=starts)
+
+
+def by_mode(module: torch.nn.Module, training: Any, evaluation: Any) -> "Symbol":
+    """One of two values, by the mode that a module is in at each run."""
+    shape = broadcast(lift(training).shape, lift(evaluation).shape)
+    nodes = (_expand(x, shape).node for x in (training, evaluation))
+    return Symbol(node_of(BY_MODE, nodes, shape, module=module))
 
 
 def lift(value: Any) -> "Symbol":
@@ -263,7 +285,7 @@ def _noise(x: Any, *, normal: bool, **options: Any) -> Symbol:
         raise TraceError("it draws random numbers from a generator of its own")
     if not per_sample(x.shape):
         raise TraceError("it draws random numbers that the samples share")
-    return leaf(NOISE, x.shape, varying=True, normal=normal)
+    return noise(x.shape, normal=normal)
 
 
 def _expand(x: Any, shape: Shape) -> Symbol:

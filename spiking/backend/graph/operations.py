@@ -460,7 +460,8 @@ NUMBER = Operation("number", _outside, form=Form.LEAF)
 TENSOR = Operation("tensor", _outside, form=Form.LEAF)
 #: The same, for a tensor of integers.
 INDEX = Operation("index", _outside, form=Form.LEAF, traits=Trait.INDICES)
-#: Random numbers, new for each step and sample: uniform from 0 to 1, or `normal`.
+#: Random numbers for each sample: uniform from 0 to 1, or `normal`. If it is static they are drawn
+#: once in a run, and perhaps only for the variable that it `starts`.
 NOISE = Operation("noise", _outside, form=Form.LEAF)
 #: 1 from the step on in which rounding is compensated, and 0 before.
 LATE = Operation("late", _outside, form=Form.LEAF)
@@ -470,6 +471,8 @@ INPUT = Operation("input", _outside, form=Form.LEAF)
 STATE = Operation("state", _outside, form=Form.LEAF)
 #: Stands for a value that is supplied later.
 PLACEHOLDER = Operation("placeholder", _outside, form=Form.LEAF)
+#: Its first operand while `module` is in training mode, and otherwise its second. Lowering chooses.
+BY_MODE = Operation("by_mode", _outside)
 #: `function(*inputs)` of a module or of hooks, which sees all steps at once unless it is on a
 #: cycle.
 MODULE = Operation("module", lambda *inputs, function, **_: function(*inputs), form=Form.LIBRARY)

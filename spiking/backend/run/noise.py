@@ -1,6 +1,6 @@
 """The random numbers of a graph, drawn for a chunk of steps at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import torch
 
@@ -18,4 +18,16 @@ def draw(nodes: Sequence[Node], span: Span) -> Values:
         if node.options["normal"]:
             x = x.mul_(2).sub_(1 - 2**-24).clamp_(max=1 - 2**-24).erfinv_().mul_(2**0.5)
         values[node] = x.to(span.dtype).reshape(span.steps, *concrete(node.shape, span.batch))
+    return values
+
+
+def draw_for_run(nodes: Sequence[Node], span: Span, started: Container[str]) -> Values:
+    """Those that hold for all steps. What would start a variable that has `started` is zero."""
+    values = {}
+    for node in nodes:
+        if node.options["starts"] in started:
+            zero = torch.zeros((), dtype=span.dtype, device=span.device)
+            values[node] = zero.expand(concrete(node.shape, span.batch))
+        else:
+            values[node] = draw([node], span._replace(steps=1))[node][0]
     return values

@@ -109,7 +109,7 @@ class Program:
 
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
         self.inputs = {node for node in sequences if node.op is INPUT and node.varying}
-        self.noise = [node for node in ordered(graph.values.values()) if node.op is NOISE]
+        self.noise = [x for x in ordered(graph.values.values()) if x.op is NOISE and x.varying]
         self._clocks = {node for node in sequences if node.op is LATE}
         self.footprint = Footprint(
             {k: x for k, x in self.recorded.items() if k not in as_events}, self.carries
@@ -137,7 +137,7 @@ class Program:
         """
         if self._reads_half and is_autocasting(span.device):
             span = span._replace(half=torch.get_autocast_dtype(span.device.type))
-        statics = self.statics.values(feeds, span)
+        statics = self.statics.values(feeds, span, start)
         carried = self.starting_values(statics, start)
         pieces: dict[str, list[Tensor]] = {name: [] for name in self.recorded}
         recompute = recompute and torch.is_grad_enabled()

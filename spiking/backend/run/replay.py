@@ -38,7 +38,7 @@ class Replay:
         self._carried: Carried = {}
         self._bindings: list[Binding] = []
         with torch.inference_mode(False), torch.no_grad():
-            self.values = program.statics.values({}, span)
+            self.values = program.statics.values({}, span, start)
             given = {x for stage in program.stages for x in stage.part.sequences}
             self.values |= {x: self._sequence(x).fill_(1) for x in given if x.op is LATE}
             self.values |= {x: self._sequence(x) for x in (*program.inputs, *program.noise)}

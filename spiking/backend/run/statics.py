@@ -1,13 +1,14 @@
 """The values that are the same in every step of a run, and so are worked out once."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from spiking.backend.graph.nodes import Form, Graph, Node, ordered
-from spiking.backend.graph.operations import INPUT, NUMBER, STATISTIC, TENSOR
+from spiking.backend.graph.operations import INPUT, NOISE, NUMBER, STATISTIC, TENSOR
+from spiking.backend.run import noise
 from spiking.backend.run.batched import Shortcuts
 from spiking.backend.run.reference import Span, Values, evaluate
 
@@ -17,6 +18,7 @@ class Statics:
 
     Attributes:
         nodes: All of them, inputs first.
+        random: Those that are drawn, in an order that does not depend on the engine.
         stale: Those that must be worked out again after a periodic function has changed a tensor.
     """
 
@@ -26,7 +28,11 @@ class Statics:
             op: each for op, each in shortcuts.items() if op.form is Form.CONVOLUTION
         }
         self._numbers = [node for node in self.nodes if node.op is NUMBER]
-        self._computed = [node for node in self.nodes if node.op not in (NUMBER, STATISTIC)]
+        self._computed = [node for node in self.nodes if node.op not in (NUMBER, STATISTIC, NOISE)]
+        self.random = [node for node in self.nodes if node.op is NOISE]
+        if len(self.random) > 1:
+            initial = (carry.initial for carry in graph.carries.values())
+            self.random.sort(key=ordered([*graph.values.values(), *initial]).index)
         self._constants: tuple[int, Values] = (0, {})
 
         changing = {name for each in graph.periodic for name in each.variables}
@@ -40,12 +46,15 @@ class Statics:
         # one is safe: only its carry's part sees it, and under autograd that works on a copy.
         self._to_clone = {node for node in overwritten if node.options["name"] not in graph.carries}
 
-    def values(self, feeds: Mapping[str, Any], span: Span) -> Values:
+    def values(self, feeds: Mapping[str, Any], span: Span, started: Container[str] = ()) -> Values:
+        """No first value is drawn for a variable that has `started` already."""
         batch, numbers = self._constants
         if batch != span.batch:
             with torch.inference_mode(False):
                 numbers = {node: evaluate(node, (), span) for node in self._numbers}
             self._constants = (span.batch, numbers)
+        if self.random:
+            numbers = numbers | noise.draw_for_run(self.random, span, started)
         return self._with(self._computed, numbers, feeds, span)
 
     def refreshed(self, values: Values, feeds: Mapping[str, Any], span: Span) -> Values:
