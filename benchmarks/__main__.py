@@ -9,7 +9,19 @@ from functools import partial
 import torch
 
 import spiking as sp
-from benchmarks import agent, brunel, chart, deep, floors, maps, ours, peers, sparse, stdp
+from benchmarks import (
+    agent,
+    brunel,
+    chart,
+    deep,
+    floors,
+    maps,
+    ours,
+    peers,
+    sequences,
+    sparse,
+    stdp,
+)
 from benchmarks.harness import TOLERANCE, Job, measure, table
 from benchmarks.problems import on_problem
 
@@ -26,6 +38,7 @@ WORKLOADS = (
     "conv-recurrent",
     "conv-stdp",
     "brunel",
+    *sequences.WORKLOADS,
     *deep.WORKLOADS,
 )
 #: Those whose peer is a plain PyTorch loop.
@@ -33,6 +46,7 @@ _BY_HAND = {
     "agent": (agent.ours, agent.by_hand),
     "conv-recurrent": (maps.recurrent, maps.recurrent_by_hand),
     "conv-stdp": (maps.stdp, maps.stdp_by_hand),
+    **sequences.WORKLOADS,
 }
 
 
@@ -116,12 +130,13 @@ def main() -> None:
         items = {key: stdp.digits_per_call(n) for key, n in batches.items() if name == "stdp"}
         steps = {"stream": 30, "agent": agent.STEPS, "conv-stdp": maps.DIGITS}.get(name)
         items = dict.fromkeys(found, steps) if steps else items
-        is_deep = name in deep.WORKLOADS  # Those are checked in float64 instead.
-        results = measure(found, args.rounds, args.cache, math.inf if is_deep else TOLERANCE)
+        # These are checked in float64 instead.
+        check = next((each.check for each in (deep, sequences) if name in each.WORKLOADS), None)
+        results = measure(found, args.rounds, args.cache, math.inf if check else TOLERANCE)
         print(f"\n{name}\n\n{table(results, items)}", flush=True)
         times[name] = {k: statistics.median(x.times) / items.get(k, 1) for k, x in results.items()}
-        if is_deep:
-            print(f"\n{deep.check(name)}", flush=True)
+        if check:
+            print(f"\n{check(name)}", flush=True)
         if name == "sparse" and args.brian2:
             print(sparse.compare_rates(args.device, args.brian2), flush=True)
     shallow = {name: x for name, x in times.items() if name in floors.WORKLOADS}

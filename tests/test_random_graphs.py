@@ -25,13 +25,21 @@ def parameters(draw, shape, low, high):
     value = low + (high - low) * torch.rand(size or (), dtype=torch.float64)
     if size is None:
         return value.item()
-    return sp.Learnable(value) if draw(st.booleans()) else value
+    bounds = (low, high) if draw(st.booleans()) else ()
+    return sp.Learnable(value, *bounds) if draw(st.booleans()) else value
 
 
 @st.composite
 def models(draw, shape):
     kinds = sp.LIF, sp.ALIF, sp.CubaLIF, sp.IF, sp.LI, sp.Rate, sp.CubaLI, sp.Threshold
-    kind = draw(st.sampled_from([*kinds, sp.FireOnce, sp.HodgkinHuxley, sp.PoissonSource]))
+    kinds += sp.FireOnce, sp.HodgkinHuxley, sp.PoissonSource, sp.AdLIF, sp.BRF
+    kind = draw(st.sampled_from(kinds))
+    if kind is sp.AdLIF:
+        return sp.AdLIF(
+            draw(parameters(shape, 1, 3)), a=draw(parameters(shape, 0, 9)), threshold=0.3
+        )
+    if kind is sp.BRF:
+        return sp.BRF(draw(parameters(shape, 0.2, 0.9)), 0.1, threshold=0.3, time_unit=1.0)
     if kind is sp.FireOnce:
         return sp.FireOnce(draw(parameters(shape, 0.1, 0.9)), surrogate=draw(SURROGATES))
     if kind is sp.HodgkinHuxley:
@@ -69,6 +77,8 @@ def connections(draw, pre, post, forwards):
     use = draw(st.sampled_from([*[None] * 6, *uses]))
     dynamics = None if use is None else sp.TsodyksMarkram(use, 5.0, 3.0)
     options = {"delay": delay, "dynamics": dynamics, "target": target}
+    if isinstance(delay, sp.Learnable) and draw(st.booleans()):
+        options["spread"] = 0.8
     if pre.shape == post.shape and draw(st.booleans()):
         if len(pre.shape) == 3 and sparse:
             return sp.LocallyConnected(pre, post, 1, **options)
@@ -98,6 +108,11 @@ def networks(draw):
         setattr(net, f"group{k}", group)
         setattr(net, f"link{k}", draw(connections(groups[-1], group, forwards=True)))
         groups.append(group)
+        if "v" in group.state_names() and draw(st.sampled_from([False, False, True])):
+            group.set(v=sp.NormalStart(group.get("v").mean().item(), 0.1))
+        if per := draw(st.sampled_from([None, None, None, None, "step", "run"])):
+            dropout = sp.ModuleConnection(group, group, sp.Dropout(0.4, per), target="inh")
+            setattr(net, f"dropout{k}", dropout)
         if len(shape) == 3 and draw(st.booleans()):
             shape = (shape[0], shape[1] - 1, 1)
             pooled = sp.NeuronGroup(shape, draw(models(shape)))

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from spiking.backend.cpu.compiler.loading import why_unavailable
-from spiking.backend.cpu.launch import bands, channels, convolution, edge_lists, products
+from spiking.backend.cpu.launch import bands, channels, convolution, edge_lists, products, workspace
 from spiking.backend.cuda.launch import compact, sums
 from spiking.backend.cuda.launch import kernel as cuda
 from spiking.backend.graph.operations import OPERATIONS
 from spiking.backend.internals import fake_mode, is_traced
+from spiking.backend.run.noise import plain_uniform
 from spiking.backend.run.target import Target
 
 
@@ -26,6 +27,8 @@ CPU = Target(
     outer_sum=_cpu_outer_sum,
     moments=channels.moments,
     add_centred=channels.add_centred,
+    # Fresh pages would take longer than the numbers.
+    uniform=lambda shape, device: workspace.empty(shape, torch.float32).uniform_(),
     shortcuts={
         OPERATIONS["mat_mult_weight"]: products.linear,
         OPERATIONS["mat_mult"]: lambda x, weight: products.linear(x, weight.T),
@@ -43,6 +46,7 @@ CUDA = Target(
     outer_sum=sums.outer_sum,
     moments=sums.moments,
     add_centred=sums.add_centred,
+    uniform=plain_uniform,
     shortcuts={},
     spike_shortcuts={
         OPERATIONS["mat_mult_weight"]: compact.linear,

@@ -31,6 +31,8 @@ class Dense(PerSynapse):
         delay: As for every `Connection`; or one for each synapse, given as a weight is. As a
             `Learnable` or `nn.Parameter` it takes gradients.
         max_delay: The limit of a learnable delay; by default the longest at the start.
+        spread: With a learnable delay, the width in ms of a Gaussian that shares each spike among
+            all steps up to `max_delay`. With 0 the two nearest share it. Assign to it to anneal it.
         dynamics: Short-term plasticity, such as `TsodyksMarkram`.
         target: As for every `Connection`.
     """
@@ -48,6 +50,7 @@ class Dense(PerSynapse):
         mask: Any = None,
         delay: Any = None,
         max_delay: float | None = None,
+        spread: float = 0.0,
         dynamics: SynapseModel | None = None,
         target: str = "exc",
     ) -> None:
@@ -69,7 +72,7 @@ class Dense(PerSynapse):
         if self.weight is not weight:  # A shared parameter may have other users.
             self.clear_absent_synapses(self.weight.detach())
         self.register_parameter("bias", as_bias(self, bias, self.weight))
-        self.delay, self.dynamics = delay, dynamics
+        self.delay, self.spread, self.dynamics = delay, spread, dynamics
 
     def build(self, backend: Backend) -> None:
         require_shape(

@@ -23,7 +23,7 @@ class OneToOne(PerSynapse):
 
     Args:
         weight: A number, a parameter object, or one for each neuron. It becomes a parameter [size].
-        delay, max_delay, dynamics, target: As for `Dense`.
+        delay, max_delay, spread, dynamics, target: As for `Dense`.
     """
 
     def __init__(
@@ -34,6 +34,7 @@ class OneToOne(PerSynapse):
         *,
         delay: Any = None,
         max_delay: float | None = None,
+        spread: float = 0.0,
         dynamics: SynapseModel | None = None,
         target: str = "exc",
     ) -> None:
@@ -46,7 +47,7 @@ class OneToOne(PerSynapse):
         if len(post.shape) > 1 and getattr(weight, "shape", None) == post.shape:
             weight = as_tensor(weight).detach().flatten()
         self.weight = as_parameter(self, "weight", weight, (post.size,))
-        self.delay, self.dynamics = delay, dynamics
+        self.delay, self.spread, self.dynamics = delay, spread, dynamics
 
     def build(self, backend: Backend) -> None:
         y = self._deliver(backend, self)

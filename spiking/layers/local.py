@@ -21,7 +21,7 @@ class LocallyConnected(Sparse):
 
     Args:
         weight: As for `Sparse`; or [*post shape, pre channels, *kernel_size].
-        delay, max_delay, dynamics, target: As for `Sparse`.
+        delay, max_delay, spread, dynamics, target: As for `Sparse`.
     """
 
     def __init__(
@@ -34,6 +34,7 @@ class LocallyConnected(Sparse):
         weight: Any = None,
         delay: Any = None,
         max_delay: float | None = None,
+        spread: float = 0.0,
         dynamics: SynapseModel | None = None,
         target: str = "exc",
     ) -> None:
@@ -54,7 +55,7 @@ class LocallyConnected(Sparse):
             weight = torch.as_tensor(weight).detach().flatten()
         super().__init__(
             pre, post, edges=(sources, targets), weight=weight, delay=delay, max_delay=max_delay,
-            dynamics=dynamics, target=target,
+            spread=spread, dynamics=dynamics, target=target,
         )  # fmt: skip
         self.kernel_size, self.stride = size, stride
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,15 +10,16 @@ from torch import Tensor, nn
 
 from spiking.backend import BATCH, Backend, GraphError, Symbol
 from spiking.backend.describe.builder import add_window
-from spiking.backend.describe.symbol import leaf, lift, number
+from spiking.backend.describe.symbol import by_mode, leaf, lift, number
 from spiking.backend.graph.edges import shift_index
-from spiking.backend.graph.operations import INDEX
+from spiking.backend.graph.operations import INDEX, TENSOR
 from spiking.backend.shapes import sample_size
 from spiking.backend.tensors import Derived, has_values
 from spiking.backend.time import to_steps
+from spiking.layers.delays import MOST_SLOTS, Delays
 from spiking.layers.dynamics import SynapseModel
-from spiking.layers.weights import as_parameter, as_values
-from spiking.network.checks import as_tensor, require_non_negative
+from spiking.layers.weights import as_parameter, as_values, require_room
+from spiking.network.checks import as_tensor, require_non_negative, require_plain_number
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.model import Learnable, needs_shape
@@ -27,6 +29,13 @@ from spiking.parameters.sites import Sites
 
 #: Stands in a model for a parameter whose tensor the connection holds.
 _HELD: list[float] = []
+#: The most elements of a matrix with a weight for every delay: learnable ones, and fixed ones.
+_LARGEST, _LARGEST_FIXED = 1 << 26, 1 << 22
+#: What each of those takes in a run that trains: its share, its weight and their gradients.
+_BYTES_BY_SLOT = 24
+_NEEDS_LEARNABLE = (
+    "a spread needs a Learnable delay; to keep that fixed, call delay.requires_grad_(False)"
+)
 
 
 def _require_within_bounds(given: Any, values: Tensor) -> None:
@@ -46,6 +55,9 @@ class PerSynapse(Connection):
             `Learnable` or `nn.Parameter` it takes gradients, and is not rounded: a spike is shared
             between the two nearest steps.
         max_delay: What a learnable delay is held below; by default the longest at the start.
+
+    Attributes:
+        spread: The width in ms of the Gaussian by which a learnable delay shares a spike instead.
     """
 
     weight: nn.Parameter
@@ -53,6 +65,9 @@ class PerSynapse(Connection):
     max_delay: float | None
     #: As it was given. Its tensors are the connection's own, as "dynamics_<parameter>".
     _dynamics: SynapseModel | None = None
+    spread: float = 0.0
+    #: Whether that has ever been above 0. Annealing it to 0 then changes nothing in the graph.
+    _has_spread = False
 
     def __init__(self, pre: Group, post: Group, *, max_delay: float | None, target: str) -> None:
         super().__init__(pre, post, target=target)
@@ -82,6 +97,8 @@ class PerSynapse(Connection):
             self.weight.detach().copy_(as_values(self, name, value, tuple(self.weight.shape)))
         elif name == "delay" and self._checks_delay():
             self._set_delay(value)
+        elif name == "spread":
+            self._set_spread(value)
         elif name == "dynamics":
             self._set_dynamics(value)
         else:
@@ -136,6 +153,19 @@ class PerSynapse(Connection):
             else:
                 self.register_buffer(f"dynamics_{name}", x.to(self.weight.device))
 
+    def _set_spread(self, spread: float) -> None:
+        require_plain_number("spread", spread)
+        require_non_negative("spread", spread)
+        if spread and not self.has_learnable_delay():
+            raise ValueError(_NEEDS_LEARNABLE)
+        vars(self)["spread"] = spread
+        if spread and not self._has_spread:
+            self._has_spread = True
+        if self._has_spread:  # A stream works the shares out again when a tensor has been replaced.
+            device = "cpu" if self.weight.is_meta else self.weight.device
+            self._buffers["_spread_stamp"] = torch.empty(0, device=device)
+            self._non_persistent_buffers_set.add("_spread_stamp")
+
     def has_learnable_delay(self) -> bool:
         """Whether the delay is a parameter, or is derived from one."""
         return "delay" in self._parameters or "delay" in self.derived_tensors()
@@ -147,6 +177,8 @@ class PerSynapse(Connection):
 
     def _set_delay(self, value: Any) -> None:
         learnable, shape = isinstance(value, Learnable | nn.Parameter), tuple(self.weight.shape)
+        if self.spread and not learnable:
+            raise ValueError(_NEEDS_LEARNABLE)
         # A parameter may have been trained beyond its limits, at which it then acts.
         trained = isinstance(value, nn.Parameter) and self.max_delay is not None
         given, limit = (
@@ -241,25 +273,63 @@ class PerSynapse(Connection):
         tensors = [*self._structure(), *([] if delay is None else [delay])]
         return self._listed.of(tensors, find, dt, weight.device)
 
-    def _edge_symbols(self, backend: Backend, x: Symbol) -> tuple[Symbol, Symbol, Symbol | None]:
-        """The edges from x, and for learnable delays the share that comes a step later."""
-        dt, shape = backend.dt, (self.weight.numel(),)
-        sources, targets = (
-            leaf(INDEX, shape, fetch=lambda end=end: self._edges(dt)[end]) for end in (0, 1)
+    def _edges_by_slot(self, dt: float, slots: int, side: int) -> Tensor:
+        """One end of the edges, with a copy of all synapses for each slot of the window."""
+
+        def find() -> tuple[Tensor, Tensor]:
+            moves = torch.arange(slots, device=sources.device)[:, None] * self.pre_assembly.size
+            return (sources + moves).flatten(), targets.repeat(slots)
+
+        sources, targets = self._edges(dt)
+        return (
+            vars(self).setdefault("_slotted", Derived()).of([sources, targets], find, slots)[side]
         )
+
+    def _listed_ends(self, dt: float) -> list[Symbol]:
+        shape = (self.weight.numel(),)
+        return [leaf(INDEX, shape, fetch=lambda k=k: self._edges(dt)[k]) for k in (0, 1)]
+
+    def _edge_symbols(self, backend: Backend, x: Symbol) -> tuple[Symbol, Symbol]:
+        """The edges from x. That of a learnable delay starts at the step which it is in."""
+        sources, targets = self._listed_ends(backend.dt)
+        if self.has_learnable_delay():
+            delays = self._delays(backend, x)
+            sources = delays.moved(sources, delays.steps.floor())
+        return sources, targets
+
+    def _delays(self, backend: Backend, x: Symbol) -> Delays:
+        dt, width = backend.dt, self.pre_assembly.size
+        longest, delay = self.delay_range(dt, False)[-1], backend.read(self.variable_name("delay"))
+        if self.has_learnable_delay():
+            shortest = max(0, longest - sample_size(x.shape) // width + 1)
+            steps = (delay.clamp(max=self.max_delay) / dt).clamp(shortest, longest)
+        else:
+            steps = leaf(TENSOR, delay.shape, fetch=partial(self._whole_steps, dt))
+        return Delays(x, width, longest, steps, lambda: self.spread / dt)
+
+    def _whole_steps(self, dt: float) -> Tensor:
+        return to_steps(self.delay.double(), dt)
+
+    def _deliver_with_delays(self, backend: Backend, x: Symbol, weight: Symbol) -> Symbol:
+        delays, size = self._delays(backend, x), self.post_assembly.size
+        ends, is_matrix = self._listed_ends(backend.dt), weight.shape == (size, delays.neurons)
+        elements = delays.slots * sample_size(weight.shape)
         if not self.has_learnable_delay():
-            return sources, targets, None
-        width = self.pre_assembly.size
-        longest = self.delay_range(dt, False)[-1]
-        shortest = max(0, longest - x.shape[1] // width + 1)  # type: ignore[operator]
-        delay = backend.read(self.variable_name("delay")).flatten().clamp(max=self.max_delay)
-        steps = (delay / dt).clamp(shortest, longest)
-        sources = sources.apply("shift_index", longest - steps.floor(), width=width)
-        return sources, targets, steps - steps.floor()
+            y = x.apply("spread", weight.flatten(), *ends, size=size)
+            # A matrix is made anew in each run, which only a backward pass is sure to make up for.
+            suits = is_matrix and delays.slots <= MOST_SLOTS and elements <= _LARGEST_FIXED
+            return by_mode(self, delays.by_matrix(weight, y), y) if suits else y
+        if self._has_spread:
+            require_room(self, elements, _BYTES_BY_SLOT)
+            y = delays.by_all_edges(weight, partial(self._edges_by_slot, backend.dt), size)
+        else:
+            y = delays.by_two_edges(weight, *ends, size=size)
+        suits = self._has_spread or (delays.slots <= 2 * MOST_SLOTS and elements <= _LARGEST)
+        return delays.by_matrix(weight, y) if is_matrix and suits else y
 
     def _deliver(self, backend: Backend, user: Connection) -> Symbol:
         """The weighted sums of what arrives at this connection, or at a copy of it."""
-        x, recent = backend.read(user.get_input_name()).flatten(1), user.variable_name("recent")
+        x = backend.read(user.get_input_name()).flatten(1)
         weight, size = backend.read(self.get_weight_name()), self.post_assembly.size
         if self._dynamics and user is self:
             if self._has_dynamics_by_synapse():
@@ -272,14 +342,11 @@ class PerSynapse(Connection):
                 x = add_window(backend, recent, self._step_dynamics(backend, newest), steps)
             else:
                 x = self._step_dynamics(backend, x)
+        if isinstance(self.delay, Tensor):
+            return self._deliver_with_delays(backend, x, weight)
         if not self.has_synapse_list():
             return self._product(x, weight)
-        *ends, late = self._edge_symbols(backend, x)
-        if late is None:
-            return x.apply("spread", weight.flatten(), *ends, size=size)
-        older, part = backend.read(recent), weight.flatten() * late
-        first = x.apply("spread", weight.flatten() - part, *ends, size=size)
-        return first + older.apply("spread", part, *ends, size=size)
+        return x.apply("spread", weight.flatten(), *self._listed_ends(backend.dt), size=size)
 
     def _deliver_by_synapse(self, backend: Backend, x: Symbol, weight: Symbol) -> Symbol:
         """Each synapse has its own state, so spikes are spread to the edges, and on from there."""
@@ -288,7 +355,7 @@ class PerSynapse(Connection):
                 f"{self.display_name()} has learnable delays, which share a spike between two "
                 "steps, so its dynamics must be the same for all synapses; give them as numbers"
             )
-        sources, targets, _ = self._edge_symbols(backend, x)
+        sources, targets = self._edge_symbols(backend, x)
         count = self.weight.numel()
         ranks = torch.arange(count, device="cpu")
         edges, ones = leaf(INDEX, (count,), fetch=lambda: ranks), number(1, (count,))
@@ -327,13 +394,15 @@ class PerSynapse(Connection):
 
     def extra_repr(self) -> str:
         kind = type(self._dynamics).__name__
-        return super().extra_repr() + (f", dynamics={kind}" if self._dynamics else "")
+        text = super().extra_repr() + (f", spread={self.spread:g}" if self.spread else "")
+        return text + (f", dynamics={kind}" if self._dynamics else "")
 
     def pair_sums(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         if not self.has_synapse_list():
             return super().pair_sums(backend, post, pre)
-        sources, targets, _ = self._edge_symbols(backend, pre)
-        return post.apply("edge_pairs", pre, sources, targets).reshape(tuple(self.weight.shape))
+        return post.apply("edge_pairs", pre, *self._edge_symbols(backend, pre)).reshape(
+            tuple(self.weight.shape)
+        )
 
     def values_at_synapses(self, backend: Backend, x: Symbol, side: int) -> Symbol:
         if not self.has_synapse_list():

@@ -32,7 +32,7 @@ class Sparse(PerSynapse):
         edges: `(sources, targets)`, as ranks. They keep their order, and may repeat.
         self_connections: Whether a neuron may connect to itself, if it is on both sides.
         weight: A number, a parameter object, or a value for each synapse. By default it is random.
-        delay, max_delay, dynamics: As for `Dense`.
+        delay, max_delay, spread, dynamics: As for `Dense`.
         target: As for every `Connection`.
 
     Attributes:
@@ -55,6 +55,7 @@ class Sparse(PerSynapse):
         weight: Any = None,
         delay: Any = None,
         max_delay: float | None = None,
+        spread: float = 0.0,
         dynamics: SynapseModel | None = None,
         target: str = "exc",
     ) -> None:
@@ -82,7 +83,7 @@ class Sparse(PerSynapse):
             fan_in = torch.bincount(targets, minlength=post.size)[targets].to(self.targets.device)
             weight = default_weight(self, (len(sources),), fan_in)
         self.weight = as_parameter(self, "weight", weight, (len(sources),))
-        self.delay, self.dynamics = delay, dynamics
+        self.delay, self.spread, self.dynamics = delay, spread, dynamics
 
     def build(self, backend: Backend) -> None:
         require_shape(self, "weight", self.weight, tuple(self.sources.shape))

@@ -11,7 +11,7 @@ from spiking.backend.describe.description import UPDATED, Callback, Description,
 from spiking.backend.describe.symbol import Symbol, owned_by
 from spiking.backend.errors import GraphError
 from spiking.backend.graph.nodes import Carry, Graph, Node, substitute
-from spiking.backend.graph.operations import BY_MODE
+from spiking.backend.graph.operations import BY_MODE, IF_STATIC
 
 
 def lower(
@@ -59,7 +59,7 @@ def lower(
     }
     tensors = {name: each.fetch for name, each in declared.items() if each.fetch}
     _refuse_shared_learning(tensors, carries)
-    return Graph(
+    graph = Graph(
         values={name: new[node] for name, node in values.items()},
         carries=carries,
         kept=tuple(
@@ -69,6 +69,8 @@ def lower(
         tensors=tensors,
         periodic=tuple(each for each in description.periodic if each.owner not in frozen),
     )
+    choices = {x: x.inputs[x.inputs[2].varying] for x in new.values() if x.op is IF_STATIC}
+    return graph.substituted(choices) if choices else graph
 
 
 def _stages(description: Description, name: str, frozen: Collection[str]) -> list[Node]:

@@ -5,12 +5,17 @@ holds the latest values of something flat, oldest first, one after another along
 a delay for each synapse is a list of edges that start in a window.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from spiking.backend.errors import GraphError
 from spiking.backend.shapes import BATCH, Shape, per_sample
+
+#: Below this, the square of a width would be 0 in float32.
+_NARROWEST = 1e-15
 
 
 def spread(x: Tensor, weight: Tensor, sources: Tensor, targets: Tensor, *, size: int) -> Tensor:
@@ -56,3 +61,19 @@ def pairs_shape(post: Shape, pre: Shape, sources: Shape, targets: Shape) -> Shap
 def gather_shape(x: Shape, index: Shape) -> Shape:
     _require((x,), (index,))
     return (BATCH, *index)
+
+
+def delay_shares(places: Tensor, *, slots: int, spread: Callable[[], float]) -> Tensor:
+    """From [rows, n] places in a window to each slot's share of a spike, [rows, slots, n].
+
+    The shares follow a Gaussian whose width, in slots, `spread` gives now; or for 0 they are those
+    of the two nearest slots.
+    """
+    places = places[:, None]
+    if (width := spread()) > _NARROWEST:
+        ranks = torch.arange(slots, dtype=places.dtype, device=places.device)[:, None]
+        return torch.softmax((ranks - places).square() * (-0.5 / width**2), 1)
+    newer = places.detach().nan_to_num().ceil().clamp(min=min(1, slots - 1)).long()
+    shares = places.new_zeros(len(places), slots, places.shape[2])
+    both = torch.cat([newer, (newer - 1).clamp(min=0)], 1)
+    return shares.scatter_add(1, both, torch.cat([1 - (newer - places), newer - places], 1))

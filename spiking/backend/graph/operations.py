@@ -436,6 +436,12 @@ _TABLE = [
         lambda x, *, start, size: (BATCH, size),
         traits=Trait.INTERNAL,
     ),
+    _library(
+        "delay_shares",
+        edges.delay_shares,
+        lambda places, *, slots, spread: (places[0], slots, places[1]),
+        Trait.INTERNAL,
+    ),
     Operation(
         "shift_index",
         edges.shift_index,
@@ -473,6 +479,8 @@ STATE = Operation("state", _outside, form=Form.LEAF)
 PLACEHOLDER = Operation("placeholder", _outside, form=Form.LEAF)
 #: Its first operand while `module` is in training mode, and otherwise its second. Lowering chooses.
 BY_MODE = Operation("by_mode", _outside)
+#: Two forms of one value: the first if its third operand proves static, and otherwise the second.
+IF_STATIC = Operation("if_static", _outside)
 #: `function(*inputs)` of a module or of hooks, which sees all steps at once unless it is on a
 #: cycle.
 MODULE = Operation("module", lambda *inputs, function, **_: function(*inputs), form=Form.LIBRARY)

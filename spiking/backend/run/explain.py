@@ -11,6 +11,7 @@ from spiking.backend.graph.operations import MODULE, NUMBER, STATE, STATISTIC, T
 from spiking.backend.run.batch_norm import Statistics
 from spiking.backend.run.batched import Batched
 from spiking.backend.run.fused import Fused
+from spiking.backend.run.over_time import OverTime
 from spiking.backend.run.program import Program, Stage
 from spiking.backend.run.reference import Stepped
 from spiking.backend.run.target import Target
@@ -54,7 +55,7 @@ def manners(program: Program) -> dict[str, str]:
         fused = isinstance(stage, Fused) and not stage.fault
         manner = (
             "all steps at once"
-            if isinstance(stage, Batched | Statistics)
+            if isinstance(stage, Batched | Statistics | OverTime)
             else "fused"
             if fused
             else "stepped"
@@ -85,6 +86,9 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
         return "one call over all steps" + (
             ", event-driven where its input is sparse" if sparse else ""
         )
+    if isinstance(stage, OverTime):
+        sparse = ", event-driven where its input is sparse" * bool(stage.shortcuts)
+        return f"one convolution over time{sparse}"
     if isinstance(stage, Statistics):
         return "statistics over all steps; the next kernel scales and shifts"
     assert isinstance(stage, Fused)

@@ -1,20 +1,27 @@
 """The random numbers of a graph, drawn for a chunk of steps at a time."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 
 import torch
+from torch import Tensor
 
 from spiking.backend.graph.nodes import Node
 from spiking.backend.run.reference import Span, Values
 from spiking.backend.shapes import concrete, sample_size
 
 
-def draw(nodes: Sequence[Node], span: Span) -> Values:
+def plain_uniform(shape: Sequence[int], device: torch.device) -> Tensor:
+    return torch.rand(shape, dtype=torch.float32, device=device)
+
+
+def draw(
+    nodes: Sequence[Node], span: Span, uniform: Callable[..., Tensor] = plain_uniform
+) -> Values:
     """They come from one stream, step by step, so that it does not matter how a run is split."""
     sizes = [span.batch * sample_size(node.shape) for node in nodes]
-    uniform = torch.rand(span.steps, sum(sizes), dtype=torch.float32, device=span.device)
+    numbers = uniform((span.steps, sum(sizes)), span.device)
     values = {}
-    for node, x in zip(nodes, uniform.split(sizes, 1), strict=True):
+    for node, x in zip(nodes, numbers.split(sizes, 1), strict=True):
         if node.options["normal"]:
             x = x.mul_(2).sub_(1 - 2**-24).clamp_(max=1 - 2**-24).erfinv_().mul_(2**0.5)
         values[node] = x.to(span.dtype).reshape(span.steps, *concrete(node.shape, span.batch))

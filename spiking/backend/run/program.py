@@ -30,6 +30,7 @@ from spiking.backend.run.batched import Batched
 from spiking.backend.run.chunks import Chunks
 from spiking.backend.run.footprint import Footprint, check_backward
 from spiking.backend.run.fused import Fused
+from spiking.backend.run.over_time import OverTime
 from spiking.backend.run.reference import Carried, Span, Stepped, Values
 from spiking.backend.run.statics import Statics
 from spiking.backend.run.target import Target
@@ -110,6 +111,7 @@ class Program:
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
         self.inputs = {node for node in sequences if node.op is INPUT and node.varying}
         self.noise = [x for x in ordered(graph.values.values()) if x.op is NOISE and x.varying]
+        self._uniform = noise.plain_uniform if isinstance(target, str) else target.uniform
         self._clocks = {node for node in sequences if node.op is LATE}
         self.footprint = Footprint(
             {k: x for k, x in self.recorded.items() if k not in as_events}, self.carries
@@ -221,7 +223,7 @@ class Program:
         recompute: bool = False,
     ) -> tuple[Values, Carried]:
         """The recordings, and the carries afterwards."""
-        values = statics | noise.draw(self.noise, span) if self.noise else dict(statics)
+        values = statics | (noise.draw(self.noise, span, self._uniform) if self.noise else {})
         carried = dict(carried)
         for node in self._clocks:
             steps = torch.arange(step + chunk.start, step + chunk.stop, device=span.device)
@@ -342,6 +344,8 @@ def _stage(scheduled: Scheduled, engine: str, target: Target | str, dtype: torch
     if part.nodes[0].op is NORMALIZE:
         assert isinstance(target, Target)
         return Statistics(part, target)
+    if mode is Mode.BATCHED and part.carries:
+        return OverTime(part, {} if isinstance(target, str) else target.shortcuts)
     if mode is Mode.BATCHED:
         if isinstance(target, str):
             return Batched(part, {}, {})

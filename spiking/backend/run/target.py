@@ -73,6 +73,7 @@ class Target(NamedTuple):
         moments: The mean and the variance of each channel of x, [steps, batch, channels, ...].
         add_centred: `(total, x, mean, slope, constant)` gives `total + (x - mean) * slope +
             constant`, with one of the last three for each channel. It may overwrite `total`.
+        uniform: For a shape and a device, the float32 numbers that `torch.rand` would draw.
         shortcuts: Faster forms of some operations over all steps at once.
         spike_shortcuts: The same, for a first operand that is known to be 0 or 1.
         joins_all: Any neighbours may share a kernel, whatever they do.
@@ -86,6 +87,7 @@ class Target(NamedTuple):
     outer_sum: Callable[..., Tensor]
     moments: Callable[[Tensor], tuple[Tensor, Tensor]]
     add_centred: Callable[..., Tensor]
+    uniform: Callable[..., Tensor]
     shortcuts: Shortcuts
     spike_shortcuts: Shortcuts
     joins_all: bool

@@ -133,7 +133,7 @@ class Layout:
 
     def _can_read(self, node: Node, position: int) -> bool:
         x = node.inputs[position]
-        dense = node.op.form in (Form.PRODUCT, Form.OUTER) and not node.op.has(Trait.LISTED)
+        dense = node.op.form is Form.OUTER and not node.op.has(Trait.LISTED)
         if viewed(x).is_window and dense:
             return False
         if node.op.form is Form.REDUCTION:

@@ -183,6 +183,10 @@ def _sources(nodes: list[Node], carries: list[Carry], layout: Layout) -> dict[No
             if not per_sample(source.shape) or source in layout.matrices:
                 sources[source].append(reader)
 
+    # A window stays with its product, so that neither it nor its gradient is stored for each step.
+    for node in filter(_multiplies_window, nodes):
+        sources[node.inputs[0]].append(node)
+
     # One owner's functions may share Python state, so they take turns within each step.
     calls = defaultdict(list)
     for node in nodes:
@@ -192,6 +196,16 @@ def _sources(nodes: list[Node], carries: list[Carry], layout: Layout) -> dict[No
         sources[a].append(b)
         sources[b].append(a)
     return sources
+
+
+def _multiplies_window(node: Node) -> bool:
+    is_product = node.op.form is Form.PRODUCT and node.op.has(Trait.TRANSPOSES)
+    return is_product and node.inputs[0].op.has(Trait.SLIDES) and not node.inputs[1].varying
+
+
+def _is_convolution_over_time(nodes: list[Node]) -> bool:
+    """Whether a component is just a window, its push and a product."""
+    return len(nodes) == 3 and any(map(_multiplies_window, nodes))
 
 
 def _worth_joining(nodes: list[Node]) -> set[Node]:
@@ -220,6 +234,8 @@ def _classify(
     obstacles = [f"in {node.owner!r}, {why}" for node in nodes if (why := layout.obstacle(node))]
     simple = (Form.LEAF, Form.ELEMENTWISE, Form.VIEW, Form.HISTORY, Form.EDGES)
     joins = not obstacles and (joins_all or all(node.op.form in simple for node in nodes))
+    if not obstacles and _is_convolution_over_time(nodes):
+        return _Component(nodes, Mode.BATCHED, joins=False)
     if not alone:
         mode = Mode.STEPPED if obstacles else Mode.KERNEL
         return _Component(nodes, mode, "".join(obstacles[:1]), joins)
@@ -236,6 +252,8 @@ def _classify(
 
 def _as_kernel(component: _Component, layout: Layout) -> _Component:
     [node, *others] = component.nodes
+    if component.mode is Mode.BATCHED and _is_convolution_over_time(component.nodes):
+        return component._replace(mode=Mode.KERNEL)
     if others or node.op.form is not Form.PRODUCT or layout.obstacle(node):
         return component
     return component._replace(mode=Mode.KERNEL)

@@ -37,27 +37,36 @@ def _for_each_sample(at: Places, function: str, *arguments: object) -> None:
 
 @_writes("mat_mult", "mat_mult_weight")
 def _product(at: Places, node: Node) -> None:
+    """The samples of a window are no neighbours in memory, so they go one by one."""
+    if at.plan.source(node.inputs[0]).is_window:
+        with at.source.block("for b in range(b0, b1)"):
+            _product_of(at, node, "b", "1")
+    else:
+        _product_of(at, node, "b0", "b1 - b0")
+
+
+def _product_of(at: Places, node: Node, b: str, samples: str) -> None:
     x, weight = node.inputs
     first, last = at.source.stretch(sample_size(node.shape))
-    operands = after(at.value(node, "b0"), first), at.size(node), at.value(x, "b0")
+    operands = after(at.value(node, b), first), at.size(node), at.value(x, b)
     sizes, transposes = (at.size(x), less(last, first)), node.op.has(Trait.TRANSPOSES)
     mirrored = at.plan.stored_as(weight) in at.mirrored
     if transposes and not mirrored and (weight.varying or narrows(node)):
         rows = after(at.value(weight), first if first == "0" else f"{first} * {at.size(x)}")
-        at.source.line(call("dot_products", *operands, rows, "b1 - b0", *sizes))
+        at.source.line(call("dot_products", *operands, rows, samples, *sizes))
         return
     # Threads share these lists, so each task takes the stretch that belongs to its first sample.
     events = [f"{each}[b0 * {at.size(x)}:]" for each in at.event_list(node, "events", x.shape)]
     if mirrored:
         mirror = at.mirror(at.plan.stored_as(weight))
-        at.source.line(call("mirrored_product", *mirror, *operands, "b1 - b0", *events))
+        at.source.line(call("mirrored_product", *mirror, *operands, samples, *events))
         return
     table = at.buffer(weight)._replace(
         transposed=transposes and min(sample_shape(weight.shape)) > 1
     )
     view = after(at.source.view(table, flat(weight.shape)), first)
     finite = at.finite(table, f"{at.size(x)} * {at.size(node)}")
-    at.source.line(call("product", *operands, view, "b1 - b0", *sizes, *events, finite))
+    at.source.line(call("product", *operands, view, samples, *sizes, *events, finite))
 
 
 def newest(at: Places, x: Node) -> int:
