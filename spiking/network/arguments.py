@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiking.backend.describe.compensation import LOW
 from spiking.backend.errors import suggest
 from spiking.backend.graph.nodes import Carry
 from spiking.backend.run.program import Feed
@@ -18,7 +17,7 @@ from spiking.backend.tensors import has_values
 from spiking.backend.time import to_steps
 from spiking.network.checks import as_tensor, require_count, require_duration
 from spiking.network.groups import Input, Source
-from spiking.network.state import State
+from spiking.network.state import State, variable_of
 
 Sizes = dict[str, int]
 #: The axes that come before an input's own: in a run, in one with `batch_first`, and in a stream.
@@ -113,7 +112,7 @@ def count_samples(
         found["batch_size="] = int(batch_size)
     for name, x in state._tensors.items():
         if name not in carries:
-            if name.endswith(LOW):
+            if variable_of(name) != name:
                 continue
             raise ValueError(
                 f"the state has {name!r}, which is no state variable of this network; "
@@ -161,7 +160,7 @@ def starting_values(
     start = {}
     for name, x in state._tensors.items():
         carry = known.get(name) or in_use.get(name)
-        if carry is None:  # The low part of a variable that this run does not compensate.
+        if carry is None:  # A trace, or a low part that this run has no use for.
             continue
         shape = (carry.delay,) * (carry.delay > 1) + concrete(carry.read.shape, span.batch)
         if x.shape != shape:

@@ -8,7 +8,7 @@ them, and leaves a bound as soon as the updates turn round.
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from spiking.backend.internals import is_traced
 from spiking.backend.tensors import has_values
@@ -40,6 +40,6 @@ class Bounds(NamedTuple):
 
     def project(self, x: Tensor) -> None:
         """Move a parameter back. No backward pass depends on how far beyond it was."""
-        trains = isinstance(x, nn.Parameter) and x.requires_grad and torch.is_grad_enabled()
+        trains = x.is_leaf and x.requires_grad and torch.is_grad_enabled()
         if trains and has_values(x) and not is_traced():
             x.data.clamp_(*self)

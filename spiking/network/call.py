@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ class Options(NamedTuple):
     padded: bool
     closed: bool
     events: tuple[str, ...] = ()
+    eligibility: bool = False
 
 
 def call_for(network: Any, x: Any, state: State, options: Options) -> "Call":
@@ -60,7 +62,8 @@ def call_for(network: Any, x: Any, state: State, options: Options) -> "Call":
 def _key(network: Any, compiled: Compiled, x: Any, state: State, options: Options) -> Hashable:
     given = () if x is None else (*x, *map(_FORM, x.values())) if type(x) is dict else _FORM(x)
     kinds = map(_KIND, compiled.parameters() or network.buffers())
-    settings = network.engine, network.batch_first, compiled.modes()
+    settings: tuple[object, ...] = network.engine, network.batch_first, compiled.modes()
+    settings += compiled.trainable() if options.eligibility else ()
     return given, options, *settings, *kinds, *state._tensors, *map(_FORM, state._tensors.values())
 
 
@@ -97,6 +100,10 @@ class Call:
                 "saved by record_events=; use .to_sparse() on that"
             )
         self.horizon = horizon_of(state.step + span.steps)
+        self._eligibility = None
+        if options.eligibility:
+            self._eligibility = compiled.eligibility(network.engine, span.dtype, device)
+            self._eligibility.check(span, state._tensors)
         self._program = program = compiled.program(
             [*options.record, *options.events, *traces],
             network.engine,
@@ -105,6 +112,7 @@ class Call:
             horizon=self.horizon,
             closed=options.closed and span.steps <= _SHORT,
             as_events=options.events,
+            traces=self._eligibility,
         )
         program.footprint.check(span)
         start = self._starting_values(state)
@@ -124,8 +132,10 @@ class Call:
         feeds = arguments.feeds_of(compiled.sources, tensors, span, self._dt, state.step)
         with self._setting():
             compiled.check_values()
-            recorded, carried = self._program.run(
-                feeds, start, state.step, span, recompute=recompute
+            run = partial(self._program.run, feeds, step=state.step, span=span, recompute=recompute)
+            traces = self._eligibility
+            recorded, carried = (
+                traces.run(run, start, state._tensors, span) if traces else run(start)
             )
             if compiled.stability.changing and span.device.type == "cpu":
                 compiled.stability.after_run(carried)

@@ -12,6 +12,7 @@ from spiking.backend.describe.compensation import LOW, compensated
 from spiking.backend.describe.lazy_decay import lazily_decayed
 from spiking.backend.describe.lowering import lower
 from spiking.backend.describe.single_step import for_single_steps
+from spiking.backend.eligibility.traces import Eligibility
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.graph.nodes import Graph, ordered
 from spiking.backend.graph.operations import BY_MODE, MODULE
@@ -92,6 +93,7 @@ class Compiled:
         self._with_modes = [*self._own, *map(vars, inner), *map(vars, self._modal)]
         self._graphs = {self.modes(): graph} if all(self.modes()) else {}
         self._programs: dict[object, Program] = {}
+        self._eligibilities: dict[object, Eligibility] = {}
         self.calls: dict[Hashable, Any] = {}
         self._watched = [part for part in self.parts if part.graph_signature()]
         self._signature = self._current_signature()
@@ -168,6 +170,7 @@ class Compiled:
         closed: bool = False,
         stream: bool = False,
         as_events: tuple[str, ...] = (),
+        traces: Eligibility | None = None,
     ) -> Program:
         """The program for the modes that the parts are in. It also records what readouts need.
 
@@ -175,6 +178,7 @@ class Compiled:
             horizon: The step up to which it runs, as `horizon_of` gives it.
             closed, as_events: As for `Program`.
             stream: It is to be replayed, a step at a time. It then records every readout's value.
+            traces: It also records what these need.
         """
         key = (
             tuple(record),
@@ -185,12 +189,13 @@ class Compiled:
             closed,
             stream,
             as_events,
+            traces,
             self.modes(),
         )
         if key not in self._programs:
             target = "" if engine == "reference" else target_for(device)
             with self._building():
-                graph = self.graph()
+                graph = traces.graph if traces else self.graph()
                 graph = for_single_steps(graph, self._per_run) if stream else graph
                 if not isinstance(target, str):
                     graph = lazily_decayed(graph)
@@ -202,6 +207,7 @@ class Compiled:
                         )
                 names = [
                     *record,
+                    *(traces.names if traces else ()),
                     *(name for name, every_step in self.wanted.values() if every_step or stream),
                 ]
                 self._programs[key] = Program(
@@ -215,6 +221,22 @@ class Compiled:
                     as_events=as_events,
                 )
         return self._programs[key]
+
+    def eligibility(self, engine: str, dtype: torch.dtype, device: torch.device) -> Eligibility:
+        """The traces for the modes that the parts are in, and the parameters that are trainable."""
+        key = engine, dtype, device, self.modes(), self.trainable()
+        if key not in self._eligibilities:
+            target = "" if engine == "reference" else target_for(device)
+            groups = {part.path for part in self.parts if isinstance(part, NeuronGroup)}
+            with self._building():
+                self._eligibilities[key] = Eligibility(
+                    self.graph(), groups, lambda graph: Program(graph, (), engine, dtype, target)
+                )
+        return self._eligibilities[key]
+
+    def trainable(self) -> tuple[bool, ...]:
+        """For each parameter, whether it wants a gradient."""
+        return tuple(x.requires_grad for x in self.parameters())
 
     def graph(self) -> Graph:
         """That for the modes that the parts are in."""

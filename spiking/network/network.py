@@ -86,6 +86,7 @@ class Network(Assembly, Numbered):
         lengths: Any = None,
         recompute: bool = False,
         record_events: str | Iterable[str] = (),
+        eligibility: bool = False,
     ) -> Result:
         """Run the network.
 
@@ -102,10 +103,14 @@ class Network(Assembly, Numbered):
                 training grows like the square root of the steps.
             record_events: As `record`, but each is a sparse tensor without gradients, whose memory
                 follows the spikes. Its `indices()` are their steps, samples and coordinates.
+            eligibility: The state also carries traces: the derivatives of each group's state by the
+                weights that feed it. They outlast `state.detach()`, so the backward pass of the
+                next run reaches through them into all that came before, in flat memory.
         """
         # A `Result` cannot pass through `torch.compile`, which is told to leave this call alone.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
-        return run(x, steps, duration, state, record, batch_size, lengths, recompute, record_events)
+        given = x, steps, duration, state, record, batch_size, lengths, recompute, record_events
+        return run(*given, eligibility=eligibility)
 
     def _run(
         self,
@@ -120,6 +125,7 @@ class Network(Assembly, Numbered):
         record_events: str | Iterable[str] = (),
         *,
         closed: bool = False,
+        eligibility: bool = False,
     ) -> Result:
         require_state(state)
         names, events = names_in(record), names_in(record_events)
@@ -128,10 +134,19 @@ class Network(Assembly, Numbered):
                 prefix, self, partial(Network.run, self), x,
                 steps=steps, duration=duration, state=state, record=names,
                 batch_size=batch_size, lengths=lengths, recompute=recompute,
-                record_events=events or None,
+                record_events=events or None, eligibility=eligibility or None,
             )  # fmt: skip
         state = _AT_REST if state is None else state
-        options = Options(steps, duration, names, batch_size, lengths is not None, closed, events)
+        options = Options(
+            steps,
+            duration,
+            names,
+            batch_size,
+            lengths is not None,
+            closed,
+            events,
+            bool(eligibility),
+        )
         return call_for(self, x, state, options).run(x, state, lengths, recompute)
 
     flat_forward, flat_examples = as_operator.flat_forward, as_operator.flat_examples

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from spiking.backend.describe.compensation import LOW
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.internals import is_traced
 from spiking.network.numbered import Numbered
-from spiking.network.state import Result, State, names_in, require_state
+from spiking.network.state import Result, State, names_in, require_state, variable_of
 
 _current: ContextVar["BaseScope | None"] = ContextVar("scope", default=None)
 
@@ -90,7 +89,7 @@ class BaseScope:
 
     def claim(self, prefix: str, names: Container[str]) -> State:
         """Take a network's share of the state."""
-        own = [name for name in self.unclaimed if name.removesuffix(LOW) in names]
+        own = [name for name in self.unclaimed if variable_of(name) in names]
         return State({x.removeprefix(prefix): self.unclaimed.pop(x) for x in own}, step=self.step)
 
     def prefix_of(self, name: str) -> str | None:
@@ -126,11 +125,13 @@ class Scope(BaseScope):
         record: Iterable[str],
         *,
         recompute: bool = False,
+        eligibility: bool = False,
         also: Callable[[Any], Iterable[str]] = lambda network: (),
     ) -> None:
         super().__init__(module, state)
         self.calls: list[Call] = []
         self._record, self._recompute, self._also = list(record), recompute, also
+        self._eligibility = eligibility
         self._had_hooks = _saves_through_hooks()
 
     def prefix_for(self, holder: nn.Module) -> str | None:
@@ -151,10 +152,30 @@ class Scope(BaseScope):
         wanted = [names[name] for name in self._record if name in names]
         options["record"] = [*options.get("record", ()), *wanted, *self._also(network)]
         options["recompute"] = options.get("recompute") or self._recompute
+        if self._eligibility:
+            options["eligibility"] = True
+            self._refuse_weights_before(prefix, x)
         with Within(None):
             result = run(x, **options)
         self.calls.append(Call(prefix, network, options, result))
         return result
+
+    def _refuse_weights_before(self, prefix: str, x: Any) -> None:
+        """A network has traces only for its own weights, so no others may feed it."""
+        outputs = (y for call in self.calls for y in _tensors_in(call.result.output))
+        seen, pending = {None, *(y.grad_fn for y in outputs)}, [y.grad_fn for y in _tensors_in(x)]
+        while pending:
+            if (node := pending.pop()) not in seen:
+                seen.add(node)
+                pending += (each for each, _ in node.next_functions)
+                for name, each in (
+                    self.module.named_parameters() if hasattr(node, "variable") else ()
+                ):
+                    if each is node.variable:
+                        raise GraphError(
+                            f"no eligibility trace can be carried from {name!r} into "
+                            f"{prefix[:-1]!r}; move that layer into the block, or freeze it"
+                        )
 
     def call(self, *args: Any, **kwargs: Any) -> Result:
         """Call the module, and gather what its blocks and networks have left."""
@@ -185,6 +206,10 @@ class Scope(BaseScope):
         step = max((call.result.state.step for call in self.calls), default=self.step)
         wanted = {name: recorded[name] for name in self._record}
         return Result(wanted, output=output, state=State(state, step=step))
+
+
+def _tensors_in(x: Any) -> list[Any]:
+    return [each for each in (x.values() if isinstance(x, dict) else [x]) if torch.is_tensor(each)]
 
 
 def _stray(name: str, known: Iterable[str]) -> str:
@@ -228,6 +253,7 @@ def run(
     record: str | Iterable[str] = (),
     *,
     recompute: bool = False,
+    eligibility: bool = False,
     **options: Any,
 ) -> Result:
     """Call any module that holds blocks or networks, as `Network.run` does a network.
@@ -239,8 +265,9 @@ def run(
         state: Where to carry on from.
         record: The variables to return for every step.
         recompute: Have each block and network run again in the backward pass, to save memory.
+        eligibility: As for `Network.run`. The weights that feed neurons must be in their block.
         options: For the module's `forward`.
     """
     require_state(state)
-    scope = Scope(module, state, names_in(record), recompute=recompute)
+    scope = Scope(module, state, names_in(record), recompute=recompute, eligibility=eligibility)
     return scope.call(x, **options)

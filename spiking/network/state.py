@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.describe.compensation import LOW
+from spiking.backend.eligibility.traces import BY
 from spiking.backend.errors import suggest
 
 
@@ -68,7 +69,7 @@ class State(_Named):
         return {name: self[name] for name in self._tensors}
 
     def detach(self) -> "State":
-        """The same state without its history, for truncated backpropagation through time."""
+        """The same state without its history, for training in pieces. It keeps its traces."""
         return State({name: x.detach() for name, x in self._tensors.items()}, step=self.step)
 
     def to(self, *args: Any, **options: Any) -> "State":
@@ -100,6 +101,11 @@ class Result(_Named):
 
     def __repr__(self) -> str:
         return f"Result({self._shapes()}, step={self.state.step})"
+
+
+def variable_of(name: str) -> str:
+    """The variable to which an entry of a state belongs: itself, its low part or its trace."""
+    return name.partition(BY)[0].removesuffix(LOW)
 
 
 def require_state(state: object) -> None:

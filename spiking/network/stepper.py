@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spiking.backend.describe.compensation import LOW
+from spiking.backend.eligibility.traces import BY
 from spiking.backend.graph.operations import MODULE
 from spiking.backend.internals import is_traced, may_autocast
 from spiking.backend.run.reference import Span
@@ -150,6 +151,8 @@ class Stepper:
         state, rested = self.state, {}
         compiled = self._bound.compiled if self._bound else self.network.compiled_form()
         for name, x in state.with_low_parts().items():
+            if BY in name:  # A stream has no gradients.
+                continue
             carry = compiled.state.get(name.removesuffix(LOW))
             if carry is None or not per_sample(carry.read.shape):
                 rested[name] = x

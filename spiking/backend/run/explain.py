@@ -7,7 +7,7 @@ import torch
 
 from spiking.backend.errors import FusionError
 from spiking.backend.graph.nodes import Form, Node, Trait
-from spiking.backend.graph.operations import MODULE, NUMBER, STATE, STATISTIC, TENSOR
+from spiking.backend.graph.operations import NUMBER, STATE
 from spiking.backend.run.batch_norm import Statistics
 from spiking.backend.run.batched import Batched
 from spiking.backend.run.fused import Fused
@@ -15,7 +15,7 @@ from spiking.backend.run.over_time import OverTime
 from spiking.backend.run.program import Program, Stage
 from spiking.backend.run.reference import Stepped
 from spiking.backend.run.target import Target
-from spiking.backend.schedule.derivatives import differentiate, influenced
+from spiking.backend.schedule.derivatives import differentiate, influenced, is_trained
 from spiking.backend.schedule.layout import narrows
 from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.plan import StepPlan
@@ -27,7 +27,7 @@ def explain(program: Program, *, operations: bool) -> list[str]:
     parts = [stage.part for stage in program.stages]
     nodes = [*program.statics.nodes, *(node for part in parts for node in part.nodes)]
     carries = [carry for part in parts for carry in part.carries]
-    trained = influenced(nodes, carries, filter(_is_trained, nodes))
+    trained = influenced(nodes, carries, filter(is_trained, nodes))
     names = _Names(program)
 
     lines = []
@@ -69,12 +69,6 @@ def manners(program: Program) -> dict[str, str]:
     for each in program.graph.periodic:
         found[each.owner]["between steps"] = None
     return {owner: ", ".join(each) for owner, each in found.items()}
-
-
-def _is_trained(node: Node) -> bool:
-    if node.op is MODULE:
-        return any(each.requires_grad for each in node.options["module"].parameters())
-    return node.op is STATISTIC or (node.op is TENSOR and node.options["fetch"]().requires_grad)
 
 
 def _manner(stage: Stage, trained: set[Node]) -> str:

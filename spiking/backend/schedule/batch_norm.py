@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from spiking.backend.describe.symbol import Symbol, leaf, node_of, number, owned_by
-from spiking.backend.graph.nodes import Algebra, Node
+from spiking.backend.graph.nodes import Algebra, Graph, Node, ordered
 from spiking.backend.graph.operations import MODULE, NORMALIZE, STATISTIC, TENSOR
 from spiking.backend.schedule.scheduler import Mode, Scheduled
 from spiking.backend.shapes import Shape, fits
@@ -34,6 +34,17 @@ def expansions(scheduled: Iterable[Scheduled]) -> dict[Node, Node]:
                     with owned_by(node.owner):
                         found[node] = _expanded(node, training).node
     return found
+
+
+def with_fixed_norms(graph: Graph) -> Graph:
+    """The graph with arithmetic in place of each batch norm that goes by running statistics."""
+    found = {}
+    for node in ordered([*graph.values.values(), *(c.write for c in graph.carries.values())]):
+        is_norm = node.op is MODULE and node.options["is_batch_norm"]
+        if is_norm and not takes_statistics(node.options["module"]):
+            with owned_by(node.owner):
+                found[node] = _expanded(node, False).node
+    return graph.substituted(found) if found else graph
 
 
 def _expanded(node: Node, training: bool) -> Symbol:

@@ -9,7 +9,16 @@ from operator import add
 from spiking.backend.describe.symbol import Symbol, apply, leaf, number
 from spiking.backend.errors import FusionError
 from spiking.backend.graph.nodes import Carry, Form, Node, ordered, sums_pairs
-from spiking.backend.graph.operations import LATE, NOISE, NORMALIZE, PLACEHOLDER, STATE
+from spiking.backend.graph.operations import (
+    LATE,
+    MODULE,
+    NOISE,
+    NORMALIZE,
+    PLACEHOLDER,
+    STATE,
+    STATISTIC,
+    TENSOR,
+)
 from spiking.backend.schedule.layout import Layout
 from spiking.backend.schedule.part import Part
 from spiking.backend.shapes import Shape, per_sample, sample_size
@@ -38,6 +47,13 @@ class Gradient:
     sequences: dict[Node, Node]
     sums: list[tuple[Node, str]]
     outers: list[tuple[Node, Node]]
+
+
+def is_trained(node: Node) -> bool:
+    """Whether it is, or calls a module with, a tensor that wants a gradient."""
+    if node.op is MODULE:
+        return any(each.requires_grad for each in node.options["module"].parameters())
+    return node.op is STATISTIC or (node.op is TENSOR and node.options["fetch"]().requires_grad)
 
 
 def influenced(
