@@ -1,10 +1,14 @@
-"""Train a recurrent spiking network on the Free Spoken Digit Dataset, and the same in snnTorch."""
+"""Train a recurrent spiking network on the Free Spoken Digit Dataset, and the same in snnTorch.
+
+With --delays the network is feed-forward instead, and has only its synapses' delays for a memory.
+"""
 
 import argparse
 import copy
 import time
 import wave
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +23,15 @@ parser.add_argument("--epochs", type=int, default=15)
 parser.add_argument("--device", default="cpu")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--snntorch", action="store_true", help="also train it in snnTorch")
+parser.add_argument("--delays", choices=["learned", "fixed"], help="in place of recurrence")
+parser.add_argument("--validate", action="store_true", help="score five of the training takes")
 parser.add_argument("--quick", action="store_true", help="three epochs")
 args = parser.parse_args()
 epochs = 3 if args.quick else args.epochs
 BANDS, FRAMES, DT, TAU, BATCH = 40, 100, 8.0, 40.0, 50
+LONGEST = 25 * DT
+if args.delays and args.snntorch:
+    parser.error("snnTorch has no delays")
 
 
 def spectrogram(path: Path) -> Tensor:
@@ -45,16 +54,30 @@ if not paths:
 x = torch.stack([spectrogram(path) for path in paths], 1)
 labels, takes = (torch.tensor([int(path.stem.split("_")[k]) for path in paths]) for k in (0, 2))
 train, test = (takes >= 5).nonzero()[:, 0], takes < 5
+if args.validate:
+    train, test = (takes >= 10).nonzero()[:, 0], (takes >= 5) & (takes < 10)
 x, labels = x.to(args.device), labels.to(args.device)
 
 torch.manual_seed(args.seed)
 net = sp.Network(dt=DT)
 net.input = sp.Input(BANDS)
-net.hidden = sp.NeuronGroup(256, sp.LIF(tau=TAU, surrogate=sp.SuperSpike(5.0)))
 net.out = sp.NeuronGroup(10, sp.LI(tau=TAU))
-net.fc1 = sp.Dense(net.input, net.hidden, 0.15 * torch.randn(256, BANDS))
-net.recurrent = sp.Dense(net.hidden, net.hidden)
-net.fc2 = sp.Dense(net.hidden, net.out)
+if args.delays:
+    model = sp.LIF(tau=1.5 * DT, surrogate=sp.SuperSpike(5.0))
+    net.hidden = torch.nn.ModuleList(sp.NeuronGroup(64, model) for _ in range(2))
+    delay = sp.Learnable(sp.random.uniform(0.0, LONGEST), 0.0, LONGEST)
+    net.links = torch.nn.ModuleList(
+        sp.Dense(pre, post, bias=True, delay=delay, spread=LONGEST / 2)
+        for pre, post in pairwise([net.input, *net.hidden, net.out])
+    )
+else:
+    net.hidden = sp.NeuronGroup(256, sp.LIF(tau=TAU, surrogate=sp.SuperSpike(5.0)))
+    net.fc1 = sp.Dense(net.input, net.hidden, 0.15 * torch.randn(256, BANDS))
+    net.recurrent = sp.Dense(net.hidden, net.hidden)
+    net.fc2 = sp.Dense(net.hidden, net.out)
+delayed = [*net.links] if args.delays else []
+for link in delayed:
+    link.delay.requires_grad_(args.delays == "learned")
 net.readout = sp.Readout(net.out, "mean")
 net.to(args.device)
 
@@ -85,11 +108,17 @@ def in_snntorch(weights: sp.Network) -> Callable[[Tensor], Tensor]:
 
 def fit(name: str, forward: Callable[[Tensor], Tensor], weights: sp.Network) -> None:
     torch.manual_seed(args.seed)
-    optimiser = torch.optim.AdamW(weights.parameters(), weight_decay=0.1)
+    others = [x for name, x in weights.named_parameters() if not name.endswith("delay")]
+    groups = [{"params": others}, {"params": [x.delay for x in delayed], "weight_decay": 0.0}]
+    optimiser = torch.optim.AdamW(groups, weight_decay=0.1)
     updates = epochs * len(train.split(BATCH))
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=updates)
+    # Counted in steps, the delays learn at 100 times the weights' rate.
+    rates = [5e-3, 5e-3 * 100 * DT]
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rates, total_steps=updates)
     start = time.perf_counter()
-    for _ in range(epochs):
+    for epoch in range(epochs):
+        for link in delayed:  # From half the longest delay to a quarter of a step, by half time.
+            link.spread = LONGEST / 2 * (DT / 2 / LONGEST) ** min(1, 2 * epoch / epochs)
         for batch in train[torch.randperm(len(train))].split(BATCH):
             optimiser.zero_grad()
             sp.losses.rate_loss(forward(x[:, batch]), labels[batch]).backward()
@@ -98,8 +127,14 @@ def fit(name: str, forward: Callable[[Tensor], Tensor], weights: sp.Network) -> 
             schedule.step()
     seconds = time.perf_counter() - start
     with torch.no_grad():
+        for link in delayed:  # Each synapse is tested with one whole delay, as hardware has it.
+            link.spread = 0.0
+            link.delay.div_(DT).round_().mul_(DT)
         accuracy = (forward(x[:, test]).argmax(1) == labels[test]).float().mean()
-    print(f"{name}: trained in {seconds:.0f} s. Test accuracy: {100 * accuracy:.2f} %", flush=True)
+    part = "Held-out" if args.validate else "Test"
+    print(
+        f"{name}: trained in {seconds:.0f} s. {part} accuracy: {100 * accuracy:.2f} %", flush=True
+    )
 
 
 untrained = copy.deepcopy(net)

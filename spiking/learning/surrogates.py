@@ -124,6 +124,15 @@ class SuperSpike(_Peaked):
         return self._height(1.0) / (1 + self.beta * x.abs()) ** 2
 
 
+class Exponential(_Peaked):
+    """`(alpha/2) * exp(-alpha·abs(x))`. `peak` replaces the height at 0."""
+
+    alpha: float = 2.0
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return torch.exp(x.abs() * -self.alpha) * self._height(self.alpha / 2)
+
+
 class Triangle(_Peaked):
     """`max(0, 1 - abs(x)/width) / width`. `peak` replaces the height at 0."""
 
