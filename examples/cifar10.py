@@ -26,21 +26,27 @@ STEPS, BATCH = 4, 64
 def load(folder: Path, train: bool, download: bool) -> tuple[Tensor, Tensor]:
     """The images as bytes, [n, 32, 32, 3], and their classes."""
     if (part := folder / ("train" if train else "test")).is_dir():
-        pictures = datasets.ImageFolder(part)
-        images = np.stack([np.asarray(image) for image, _ in pictures])
+        found = datasets.ImageFolder(part)
+        images = np.stack([np.asarray(image) for image, _ in found])
     else:
-        pictures = datasets.CIFAR10(folder, train, download=download)
-        images = pictures.data
-    return torch.from_numpy(images), torch.tensor(pictures.targets)
+        found = datasets.CIFAR10(folder, train, download=download)
+        images = found.data
+    return torch.from_numpy(images), torch.tensor(found.targets)
 
 
-def sequence(images: Tensor, *, augment: bool = False) -> Tensor:
-    """The same image in every step, [time, batch, 3, 32, 32]; perhaps shifted and mirrored."""
+def pictures(images: Tensor, *, augment: bool = False) -> Tensor:
+    """As [batch, 3, 32, 32], with the channels last in memory; perhaps shifted and mirrored."""
     x = (images.float() - 120) / 64
     if augment:
         top, left = torch.randint(5, (2,)).tolist()
         x = nn.functional.pad(x, (0, 0, 2, 2, 2, 2))[:, top : top + 32, left : left + 32]
         x = torch.where(torch.rand(len(x), 1, 1, 1).to(x.device) < 0.5, x, x.flip(2))
+    return x.contiguous().movedim(-1, 1)
+
+
+def sequence(images: Tensor, *, augment: bool = False) -> Tensor:
+    """The same picture in every step, [time, batch, 3, 32, 32]."""
+    x = pictures(images, augment=augment).movedim(1, -1)
     return x.expand(STEPS, *x.shape).contiguous().movedim(-1, 2)
 
 

@@ -13,9 +13,9 @@ import spiking as sp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", help="the folder that holds MNIST/raw")
-parser.add_argument("--epochs", type=int, default=8)
-parser.add_argument("--width", type=int, default=128)
-parser.add_argument("--rate", type=float, default=0.1, help="the highest learning rate")
+parser.add_argument("--epochs", type=int, default=12)
+parser.add_argument("--width", type=int, default=256)
+parser.add_argument("--rate", type=float, default=0.07, help="the highest learning rate")
 parser.add_argument("--validate", action="store_true", help="score the last 5,000 training digits")
 parser.add_argument("--time", action="store_true", help="only time a batch, beside a plain loop")
 parser.add_argument("--device", default="cpu")
@@ -88,8 +88,8 @@ if args.time:
         )
     raise SystemExit
 
-# A step takes in a hundredth of the input, so the weights into the neurons have to grow large.
-gains = {"1.weight": 3.0, "2.feedback.weight": 3.0, "3.weight": 0.3, "3.bias": 0.3}
+# Large recurrent weights make the network chaotic, so they learn more slowly than the rest.
+gains = {"1.weight": 3.0, "2.feedback.weight": 0.1}
 rates = [args.rate * gains.get(name, 1.0) for name, _ in net.named_parameters()]
 optimiser = torch.optim.Adam([{"params": [each]} for each in net.parameters()])
 updates = epochs * len(range(0, len(x), BATCH))

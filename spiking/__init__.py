@@ -10,10 +10,15 @@ from spiking.analysis.reports import explain, summary
 from spiking.backend import BATCH, Backend, FusionError, GraphError, Symbol
 from spiking.backend.cpu.launch.workspace import empty_cache
 from spiking.backend.time import to_steps
+from spiking.convert.ann import from_ann
+from spiking.convert.qcfs import QCFS
+from spiking.convert.snntorch import from_snntorch
+from spiking.convert.spikingjelly import from_spikingjelly
 from spiking.io import events
 from spiking.io.files import FileError, load, load_state, save
 from spiking.io.nir_export import to_nir
 from spiking.io.nir_import import from_nir
+from spiking.io.onnx_export import to_onnx
 from spiking.layers.biological import AdEx, CobaLIF, HodgkinHuxley, Izhikevich
 from spiking.layers.block import Block
 from spiking.layers.convolution import Conv, Pool
@@ -50,7 +55,16 @@ from spiking.learning.normalize import L1Normalize
 from spiking.learning.order import OrderSTDP
 from spiking.learning.reward import RewardSTDP
 from spiking.learning.stdp import ClassicSTDP, OnlineSTDP, TripletSTDP
-from spiking.learning.surrogates import STBP, STCA, ATan, Sigmoid, SuperSpike, Surrogate, Triangle
+from spiking.learning.surrogates import (
+    STBP,
+    STCA,
+    ATan,
+    Exponential,
+    Sigmoid,
+    SuperSpike,
+    Surrogate,
+    Triangle,
+)
 from spiking.learning.synapses import Synapses
 from spiking.learning.voting import assign_labels, vote
 from spiking.network.assembly import Assembly
@@ -75,6 +89,7 @@ __all__ = [
     "IF",
     "LI",
     "LIF",
+    "QCFS",
     "STBP",
     "STCA",
     "ATan",
@@ -97,6 +112,7 @@ __all__ = [
     "DifferenceOfGaussians",
     "Dropout",
     "Encoder",
+    "Exponential",
     "Expression",
     "FileError",
     "FireOnce",
@@ -156,7 +172,10 @@ __all__ = [
     "empty_cache",
     "events",
     "explain",
+    "from_ann",
     "from_nir",
+    "from_snntorch",
+    "from_spikingjelly",
     "load",
     "load_state",
     "logic",
@@ -171,6 +190,7 @@ __all__ = [
     "spatial_distributions",
     "summary",
     "to_nir",
+    "to_onnx",
     "to_steps",
     "vote",
 ]

@@ -17,7 +17,7 @@ ROOT = Path(sp.__file__).parent
 LAYERS = [
     *(f"backend.{name}" for name in ("errors", "shapes", "internals", "tensors", "cache")),
     *(f"backend.{name}" for name in ("memory", "randomness", "graph", "describe")),
-    *(f"backend.{name}" for name in ("time", "__init__", "schedule", "run")),
+    *(f"backend.{name}" for name in ("time", "__init__", "schedule", "run", "eligibility")),
     *(f"backend.cpu.{name}" for name in ("__init__", "compiler", "library", "write", "launch")),
     *(f"backend.cuda.{name}" for name in ("__init__", "library", "compiler", "write", "launch")),
     "backend.targets",
@@ -26,6 +26,7 @@ LAYERS = [
     "learning",
     "layers",
     "models",
+    "convert",
     "io",
     "analysis",
     "__init__",
@@ -94,7 +95,17 @@ def test_no_package_uses_the_private_names_of_another():
 def test_importing_loads_no_compiler_and_no_extra():
     program = "import sys, spiking; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert not {"llvmlite", "triton", "torchvision", "matplotlib", "nir", "tonic"} & {*loaded}
+    assert not {
+        "llvmlite",
+        "triton",
+        "torchvision",
+        "matplotlib",
+        "nir",
+        "tonic",
+        "onnx",
+        "snntorch",
+        "spikingjelly",
+    } & {*loaded}
 
 
 def test_every_public_name_is_documented():

@@ -14,7 +14,15 @@ from spiking.network import compiled
 
 SHAPES = st.sampled_from([(1,), (3,), (8,), (19,), (70,), (2, 3), (3, 2, 2), (9, 3, 2)])
 SURROGATES = st.sampled_from(
-    [sp.STBP(), sp.STCA(), sp.ATan(), sp.Sigmoid(), sp.SuperSpike(), sp.Triangle()]
+    [
+        sp.STBP(),
+        sp.STCA(),
+        sp.ATan(),
+        sp.Sigmoid(),
+        sp.SuperSpike(),
+        sp.Triangle(),
+        sp.Exponential(),
+    ]
 )
 
 

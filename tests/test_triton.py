@@ -93,6 +93,8 @@ MODELS = {
     "PoissonSource": (sp.PoissonSource(300.0), 1),
     "Poisson counts": (sp.PoissonSource(3e3, counts=True), 1e5),
     "HodgkinHuxley": (sp.HodgkinHuxley(threshold=-60.0), 30),
+    "AdLIF, Exponential": (sp.AdLIF(sp.Learnable(EACH, 4.0, 9.0), surrogate=sp.Exponential()), 9),
+    "BRF": (sp.BRF(sp.Learnable(EACH)), 90),
     "FireOnce": (sp.FireOnce(), 1),
     "Noise": (sp.Noise(tau=3.0), 1),
     "a user's": (Quadratic(sp.Learnable(8.0)), 1),
@@ -271,6 +273,7 @@ CIRCUITS = {
     "sparse, tiring": ({"loop": functools.partial(SPARSE, dynamics=TIRING)}, "each sample"),
     "sparse": ({"loop": SPARSE}, "each sample"),
     "learned delays": ({"link": LEARNED_DELAYS, "loop": LEARNED_DELAYS}, "each sample"),
+    "a spread": ({"loop": functools.partial(LEARNED_DELAYS, spread=1.0)}, "each sample"),
     "STDP": ({"rule": bounded}, "each block of neurons"),
     "STDP, normalised": ({"rule": bounded, "every": "step"}, "each block of neurons"),
     "STDP, competing": (

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from spiking.backend.graph.windows import per_axis
 from spiking.backend.time import to_steps
+from spiking.io.as_network import as_network
 from spiking.io.extras import optional
 from spiking.io.nir_common import Edges, bypassed, step_share
 from spiking.io.recipes import plain_class
@@ -35,12 +36,22 @@ from spiking.network.neuron_group import NeuronGroup
 _MODELS = (IF, LI, LIF, CubaLI, CubaLIF, Threshold)
 
 
-def to_nir(net: Network) -> Any:
+def to_nir(net: nn.Module, x: Tensor | None = None) -> Any:
     """A `nir.NIRGraph`, for `nir.write`. Its nodes have the names of the parts.
+
+    Args:
+        net: A network; or a module with blocks, as it is in evaluation mode. Its batch norms are
+            folded into the layers before them.
+        x: For a module, an example input, which shows the blocks their shapes.
 
     Raises:
         ValueError: For a part that NIR cannot express, by name.
     """
+    if not isinstance(net, Network):
+        if not isinstance(net, nn.Module) or not isinstance(x, Tensor):
+            raise TypeError("to_nir takes a Network, or a module with blocks and an example input")
+        with up_to_date(net):
+            net = as_network(net, x)
     if type(net).forward is not Network.forward or "forward" in vars(net):
         warnings.warn("NIR gets the network's parts, but not its own forward method", stacklevel=2)
     with up_to_date(net):

@@ -62,7 +62,7 @@ BUILT_IN: dict[str, Any] = {
     **_named("spiking", biological, "CobaLIF Izhikevich AdEx HodgkinHuxley"),
     **_named("spiking", sources, "PoissonSource Noise SpikeTimes"),
     **_named("spiking", encoders, "Constant Poisson Latency RankOrder"),
-    **_named("spiking", surrogates, "STBP STCA ATan Sigmoid SuperSpike Triangle"),
+    **_named("spiking", surrogates, "STBP STCA ATan Exponential Sigmoid SuperSpike Triangle"),
     **_named("spiking", stdp, "OnlineSTDP ClassicSTDP TripletSTDP"),
     **_named("torch.nn", nn, "ModuleList ModuleDict Sequential Identity Flatten Unflatten Linear"),
     **_named("torch.nn", nn, "Dropout LayerNorm GroupNorm ReLU LeakyReLU GELU Tanh Sigmoid"),

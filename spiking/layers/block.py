@@ -44,13 +44,15 @@ class Block(nn.Sequential, Numbered):
     """
 
     is_block = True
+    #: Variables of its last layer. If it has any, a call gives a tuple: the output, and then these.
+    further_outputs: tuple[str, ...] = ()
 
     def __init__(self, *layers: Any, dt: float = 1.0, engine: str = "auto") -> None:
         by_name = len(layers) == 1 and isinstance(layers[0], Mapping)
         super().__init__(*([OrderedDict(layers[0])] if by_name else layers))
         self.dt, self.engine = dt, engine
 
-    def forward(self, x: Tensor, *, recompute: bool = False) -> Tensor:
+    def forward(self, x: Tensor, *, recompute: bool = False) -> Any:
         """With `recompute`, little is kept, and the layers run again in the backward pass.
 
         As with PyTorch's layers, the result has its channels last in memory if x or a weight has.
@@ -63,28 +65,36 @@ class Block(nn.Sequential, Numbered):
         if not wants_operator(self):
             run = self.flat_forward
             run = torch.compiler.disable(run) if torch.compiler.is_dynamo_compiling() else run
-            return run([x], [recompute, last])[0]
-        from spiking.network import custom_op
+            results = run([x], [recompute, last])
+        else:
+            from spiking.network import custom_op
 
-        return custom_op.call(self, [x], [int(recompute), int(last)])[0]
+            results = custom_op.call(self, [x], [int(recompute), int(last)])
+        return tuple(results) if self.further_outputs else results[0]
 
     def flat_forward(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
         """`forward`, from and to plain lists."""
         [x], (recompute, channels_last) = given, map(bool, options)
         scope = current_scope()
         prefix, used = scope.prefix_for(self) if scope else None, []
+        further: list[Tensor] = []
         for layers in self._stretches():
             if isinstance(layers, nn.Module):
                 x = layers(x)
                 continue
             used.append(chain := self._chain(layers, x))
+            record = [name for name in self.further_outputs if name.partition(".")[0] in layers]
             if scope and prefix is not None:
-                x = scope.run(prefix, chain, chain.run, x, recompute=recompute).output
+                result = scope.run(prefix, chain, chain.run, x, record=record, recompute=recompute)
+            elif record:
+                result = chain.run(x, record=record, recompute=recompute)
             else:
                 x = chain(x, recompute=recompute)
+                continue
+            x, further = result.output, [result[name] for name in record]
         if not (is_traced() or fake_mode()):
             vars(self)["_latest"] = used
-        return [_arranged(x, channels_last)]
+        return [_arranged(y, channels_last) for y in (x, *further)]
 
     def flat_examples(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
         """An empty tensor like the result of that. Nothing is compiled or run."""
@@ -100,7 +110,8 @@ class Block(nn.Sequential, Numbered):
         dtypes = [each.dtype for each in self.parameters() if each.is_floating_point()]
         dtype = reduce(torch.promote_types, dtypes or [floating_dtype(x)])
         y = x.new_empty(*x.shape[:2], *shape, dtype=dtype)
-        return [_arranged(y, bool(options[1]))]
+        results = range(1 + len(self.further_outputs))
+        return [_arranged(torch.empty_like(y), bool(options[1])) for _ in results]
 
     def latest_networks(self) -> list[Sequential]:
         """The chains of its last call, in the modes that it is in now."""
@@ -201,7 +212,9 @@ def _is_module(layer: object) -> bool:
 
 
 def _takes_sequences(layer: nn.Module) -> bool:
-    return isinstance(layer, Numbered) or bool(layer._modules and holds_networks(layer))
+    if isinstance(layer, Numbered) or hasattr(type(layer), "takes_sequences"):
+        return True
+    return bool(layer._modules and holds_networks(layer))
 
 
 def _has_channels_last(x: Tensor, axis: int) -> bool:

@@ -348,6 +348,11 @@ def _mean(x: Any, dim: Any = None, keepdim: bool = False) -> Symbol:
     return mean / apply("batch_sum", number(1, (BATCH,))) if over_batch else mean
 
 
+def _linear(x: Any, weight: Any, bias: Any = None) -> Symbol:
+    y = apply("mat_mult_weight", x, weight)
+    return y if bias is None else y + bias
+
+
 _SAME_NAME = (
     "neg abs sqrt exp expm1 log log1p sin cos atan tanh sigmoid erf sign floor round "
     "maximum minimum clamp_min clamp_max detach where div"
@@ -405,5 +410,5 @@ FUNCTIONS: dict[str, Callable[..., Symbol]] = {
     "amax": partial(_reduce, "max"),
     "amin": lambda x, *args, **options: -_reduce("max", -lift(x), *args, **options),
     "matmul": partial(apply, "mat_mult"),
-    "linear": lambda x, weight: apply("mat_mult_weight", x, weight),
+    "linear": _linear,
 }
