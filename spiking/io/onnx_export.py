@@ -44,7 +44,8 @@ def to_onnx(module: nn.Module, x: Any, path: str | os.PathLike[str], **options: 
     rest = _at_rest(scope)
     given = dict(x) if isinstance(x, dict) else {} if x is None else {"input": x}
     wrapper = _Stateful(module, [*given] if isinstance(x, dict) else None, [*rest], options)
-    program: Any = torch.onnx.export(
+    export = torch.enable_grad()(torch.onnx.export)  # Describing a network would switch them on.
+    program: Any = export(
         wrapper.eval(),
         (*given.values(), *rest.values()),
         input_names=[*given, *rest],

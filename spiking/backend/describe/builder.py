@@ -1,7 +1,7 @@
 """`Backend`: the calls through which the parts of a network describe themselves."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -329,7 +329,8 @@ def call_module(
 @contextmanager
 def _blaming(subject: str) -> Iterator[None]:
     try:
-        with torch.enable_grad():
+        # `torch.export` notes every switch, even one that changes nothing, and is slow with many.
+        with nullcontext() if torch.is_grad_enabled() else torch.enable_grad():
             yield
     except (GraphError, TraceError) as error:
         owner = f" of {OWNER.get()!r}" if OWNER.get() else ""
