@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIDE_BY_SIDE := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest sanitize lint manual benchmarks
+.PHONY: demo test test-oldest sanitize lint manual notebooks pictures benchmarks
 
 demo: .venv/with-core
 	$(BIN)/spiking demo $(ARGS)
@@ -33,6 +33,13 @@ lint: .venv/with-dev
 
 manual: .venv/with-dev
 	$(BIN)/mkdocs build --strict
+
+notebooks: .venv/with-dev
+	$(BIN)/jupytext --to ipynb docs/tutorials/*.md
+
+pictures: .venv/with-dev
+	cd docs/tutorials && for page in *.md; do \
+		../../$(BIN)/jupytext --quiet --to py --output - $$page | ../../$(BIN)/python - || exit 1; done
 
 benchmarks: .venv/with-benchmarks .venv/brian2/ready .venv/nest/ready
 	$(BIN)/python -m benchmarks --brian2 .venv/brian2/bin/python --nest .venv/nest/bin/python $(ARGS)

@@ -92,25 +92,25 @@ def saved_bytes(module: nn.Module) -> Iterator[dict[int, int]]:
         yield found
 
 
-def _answer(module: nn.Module, rates: Tensor) -> dict[str, Any]:
+def answer(module: nn.Module, rates: Tensor) -> dict[str, Any]:
     """Do the backward pass."""
     target = torch.arange(rates.numel(), device=rates.device).view(rates.shape).sin()
     gradients = torch.autograd.grad((rates - target).square().mean(), [*module.parameters()])
     return {"rates": rates, "first gradient": gradients[0], "last gradient": gradients[-1]}
 
 
-def _job(module: nn.Module, forward: Callable[[], Tensor]) -> Job:
+def job(module: nn.Module, forward: Callable[[], Tensor]) -> Job:
     """One forward and backward pass. The first also counts what is saved."""
     counts = True
 
     def run() -> dict[str, Any]:
         nonlocal counts
         if not counts:
-            return _answer(module, forward())
+            return answer(module, forward())
         counts = False
         with saved_bytes(module) as found:
             rates = forward()
-        return {**_answer(module, rates), SAVED: sum(found.values())}
+        return {**answer(module, rates), SAVED: sum(found.values())}
 
     return run
 
@@ -121,7 +121,17 @@ def check(name: str) -> str:
     In float32, each spike that rounding moves upsets a few more in every later layer.
     """
     module, x = (each.double() for each in workload(name))
-    found, expected = (_answer(each, each(x)) for each in (module, as_spikingjelly(module)))
+    return compare(module, as_spikingjelly(module), x)
+
+
+def compare(ours: nn.Module, theirs: nn.Module, x: Tensor) -> str:
+    """Raise an error unless they give the same, with the same random numbers."""
+
+    def seeded(module: nn.Module) -> dict[str, Any]:
+        torch.manual_seed(0)
+        return answer(module, module(x))
+
+    found, expected = seeded(ours), seeded(theirs)
     difference = max(
         float(((found[k] - y).norm() / y.norm()).detach()) for k, y in expected.items()
     )
@@ -132,18 +142,21 @@ def check(name: str) -> str:
 
 def ours(name: str, device: str) -> Job:
     module, x = (each.to(device) for each in workload(name))
-    return _job(module, lambda: module(x))
+    return job(module, lambda: module(x))
 
 
 def spikingjelly(name: str, device: str, *, compiled: bool) -> Job:
+    module, x = (each.to(device) for each in workload(name))
+    return peer_job(as_spikingjelly(module), channels_last(x), compiled=compiled)
+
+
+def peer_job(module: nn.Module, x: Tensor, *, compiled: bool) -> Job:
     from spikingjelly.activation_based import functional
 
-    module, x = (each.to(device) for each in workload(name))
-    module, x = as_spikingjelly(module), channels_last(x)
     call = torch.compile(module, dynamic=False) if compiled else module
 
     def forward() -> Tensor:
         functional.reset_net(module)
         return call(x)
 
-    return _job(module, forward)
+    return job(module, forward)

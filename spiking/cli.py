@@ -97,7 +97,7 @@ def _demo(args: argparse.Namespace) -> None:
         _prepare(args.out.expanduser())
     full = args.data is not None or args.download
     folder = (args.data or Path("data")).expanduser()
-    train, test = digits.mnist(folder, download=args.download) if full else digits.shipped()
+    train, test = digits.mnist(folder, download=args.download) if full else digits.load_digits()
     train, test = train.to(device), test.to(device)
     torch.manual_seed(args.seed)
     start = time.perf_counter()

@@ -19,7 +19,7 @@ def accuracy(text):
 
 
 def test_the_shipped_digits_are_split_within_each_class():
-    train, test = digits.shipped()
+    train, test = digits.load_digits()
     assert train.labels.bincount().tolist() == [400] * 10
     assert test.labels.bincount().tolist() == [100] * 10
     assert train.images.max() == 1

@@ -11,27 +11,43 @@ import sys
 from operator import attrgetter
 from pathlib import Path
 
+import jupytext
 import pytest
 import torch
 
 import spiking as sp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
 
-@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
     """Its blocks run in order, and print what its `text` blocks show."""
     monkeypatch.chdir(tmp_path)
+    for name in (
+        "onnxruntime",
+        "spikingjelly",
+        "torchao",
+    ):  # These need a newer PyTorch than we do.
+        if re.search(f"^(from|import) {name}", code(page), re.M):
+            pytest.importorskip(name)
     exec(compile(code(page), page, "exec"), {"__name__": "page"})
     printed = capsys.readouterr().out
     for shown in re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S):
         assert shown in printed
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorials/*.md")), ids=lambda x: x.stem)
+def test_a_tutorial_is_a_notebook_and_draws_the_pictures_that_it_shows(page):
+    cells = [x.source for x in jupytext.read(page).cells if x.cell_type == "code"]
+    assert "\n\n".join(cells) == code(page).strip()
+    shown = re.findall(r"!\[.*\]\((.*)\)", page.read_text(encoding="utf-8"))
+    assert shown == re.findall(r'savefig\("(.*?)"', code(page)) != []
 
 
 def test_links_lead_somewhere():
@@ -82,6 +98,7 @@ def example(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
 
     def run(name, *arguments):
+        monkeypatch.syspath_prepend(ROOT / "examples")
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
         text = capsys.readouterr().out
@@ -107,6 +124,19 @@ def test_stdp_mnist(example, data):
 
 def test_spoken_digits(example, data):
     assert example("spoken_digits.py", data / "fsdd", "--quick")[1] > 50
+
+
+def test_spoken_digits_with_delays(example, data):
+    assert example("spoken_digits.py", data / "fsdd", "--quick", "--delays", "learned")[1] > 30
+
+
+@pytest.mark.parametrize("mode", [(), ("--online", 100)])
+def test_ecg(example, data, mode):
+    assert example("ecg.py", data / "ecg" / "ecg.npz", "--quick", "--width", 16, *mode)[1] > 25
+
+
+def test_sequential_mnist(example, data):
+    assert example("sequential_mnist.py", data, "--quick", "--width", 32)[1] > 20
 
 
 def test_reward(example):
@@ -161,8 +191,9 @@ def test_the_manual_builds_without_warnings(tmp_path):
     assert "homeostatic" in (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
 
 
-def test_cifar10_carries_on_from_a_checkpoint(example, tmp_path, monkeypatch):
-    """On made-up pictures, whose class is their colour."""
+@pytest.fixture
+def _pictures(tmp_path):
+    """Made-up ones, whose class is their colour."""
     from torchvision.transforms.functional import to_pil_image
 
     for part, colour, k in itertools.product(("train", "test"), range(2), range(64)):
@@ -170,6 +201,16 @@ def test_cifar10_carries_on_from_a_checkpoint(example, tmp_path, monkeypatch):
         picture = torch.rand(3, 32, 32) / 4
         picture[colour] += 0.7
         to_pil_image(picture).save(folder / f"{k}.png")
+
+
+@pytest.mark.usefixtures("_pictures")
+def test_convert_resnet(example, tmp_path):
+    arguments = tmp_path, "--quick", "--epochs", 12, "--qcfs", 4, "--steps", 4
+    assert example("convert_resnet.py", *arguments)[1] > 90
+
+
+@pytest.mark.usefixtures("_pictures")
+def test_cifar10_carries_on_from_a_checkpoint(example, tmp_path, monkeypatch):
     arguments = "cifar10.py", tmp_path, "--quick", "--width", 4, "--epochs", 2, "--checkpoint"
     example(*arguments, "whole.pt")
     replace = Path.replace

@@ -8,6 +8,7 @@ from torch import nn
 from spiking.analysis.tables import table
 from spiking.backend.errors import GraphError, suggest
 from spiking.backend.randomness import Rehearsal
+from spiking.convert.runs import StandIn
 from spiking.layers.block import Block
 from spiking.layers.modules import only_looking
 from spiking.layers.neuron_layer import Recurrent
@@ -90,6 +91,9 @@ def _rows(module: nn.Module, path: str, done: set[nn.Module]) -> Iterator[Row]:
         yield from _rows_of_network(module, prefix)
     elif isinstance(module, Block):
         yield from _rows_of_block(module, prefix, done)
+    elif isinstance(module, StandIn):  # Its parameters are its block's.
+        for name, block in module.named_children():
+            yield from _rows(block, prefix + name, done)
     elif holds_networks(module):
         if own := [*module.parameters(recurse=False)]:
             yield path, _kind(module), "", own, "PyTorch"

@@ -137,7 +137,7 @@ def _thresholds(
 ) -> dict[fx.Node, Tensor]:
     found, samples = {}, {}
     for node in (each for each, kind in kinds.items() if kind is Kind.ACTIVATION):
-        layer = traced.get_submodule(node.target) if node.op == "call_module" else None
+        layer = ann_nodes.layer_of(node)
         if not isinstance(layer, QCFS):
             samples[node] = Activations()
         elif layer.top > 0:
@@ -208,12 +208,14 @@ class _Rewriter:
 
     def _add_to_block(self, node: fx.Node, kind: Kind) -> None:
         before = node.all_input_nodes[0]
-        x, layers = self._open.pop(before, None) or (self._in_each_step(before), [])
+        x, layers = (
+            self._open.pop(before) if before in self._open else (self._in_each_step(before), [])
+        )
         if kind is Kind.MAXIMUM:
             # The maximum of the sums so far is right in the mean, which that of each step is not.
-            layers += LI(math.inf), ann_nodes.pooling_of(self._traced, node), Change()
+            layers += LI(math.inf), ann_nodes.pooling_of(node), Change()
         elif kind is Kind.LAYER:
-            layers.append(self._traced.get_submodule(node.target))
+            layers.append(ann_nodes.layer_of(node))
         joins = (Kind.ACTIVATION, Kind.MAXIMUM, Kind.LAYER)
         if kind is not Kind.ACTIVATION and [self._kinds[x] in joins for x in node.users] == [True]:
             self._open[node] = x, layers

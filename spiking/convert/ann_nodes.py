@@ -58,9 +58,13 @@ def refusal(node: fx.Node, reason: str) -> ValueError:
 
 
 def _subject(node: fx.Node) -> Any:
-    if node.op == "call_module":
-        return type_before_parametrizations(node.graph.owning_module.get_submodule(node.target))
-    return node.target
+    layer = layer_of(node)
+    return node.target if layer is None else type_before_parametrizations(layer)
+
+
+def layer_of(node: Any) -> Any:
+    """The module that a node calls, or None."""
+    return node.graph.owning_module.get_submodule(node.target) if node.op == "call_module" else None
 
 
 def kinds_of(traced: fx.GraphModule) -> dict[fx.Node, Kind]:
@@ -68,7 +72,7 @@ def kinds_of(traced: fx.GraphModule) -> dict[fx.Node, Kind]:
     kinds: dict[fx.Node, Kind] = {}
     for node in traced.graph.nodes:
         kinds[node] = _kind_of(node, kinds)
-        layer: Any = traced.get_submodule(node.target) if node.op == "call_module" else None
+        layer = layer_of(node)
         if layer is not None and has_user_hooks(layer):
             raise refusal(node, "it has a hook; remove that")
         if getattr(layer, "running_mean", 0) is None:
@@ -137,8 +141,8 @@ def _as_tuple(x: Any) -> tuple[Any, ...]:
     return tuple(x) if isinstance(x, tuple | list) else (x,)
 
 
-def pooling_of(traced: fx.GraphModule, node: fx.Node) -> nn.Module:
+def pooling_of(node: Any) -> nn.Module:
     """The module of a `MAXIMUM`, or one that does what its function does."""
     if node.op == "call_module":
-        return traced.get_submodule(node.target)
+        return layer_of(node)
     return getattr(nn, f"MaxPool{node.target.__name__[-2:]}")(*node.args[1:], **node.kwargs)

@@ -159,7 +159,7 @@ def _is_neuron(module: nn.Module) -> bool:
     return derives_from(_LIBRARY, module, "SpikingNeuron")
 
 
-def _block(chain: nn.Module, prefix: str, *, is_whole: bool = False) -> Block:
+def _block(chain: Any, prefix: str, *, is_whole: bool = False) -> Block:
     refuse_hooks(prefix[:-1], chain)
     block = Block({name: _layer(x, prefix + name) for name, x in chain._modules.items()})
     block.training = chain.training

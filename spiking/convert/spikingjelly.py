@@ -176,7 +176,7 @@ def _find_layers(
         if in_sequences and not (folded or has_hooks(module) or derived_names(module)):
             layers[module] = _as_plain(module, getattr(nn, type(module).__name__))
     elif name == "SeqToANNContainer" and _is_stateless(module) and not folded:
-        if not any(has_hooks(x) or x._modules for x in module) and not has_hooks(module):
+        if not any(has_hooks(x) or x._modules for x in module.children()) and not has_hooks(module):
             layers[module] = module
     else:
         folded |= name in ("SeqToANNContainer", "MultiStepContainer", "StepModeContainer")

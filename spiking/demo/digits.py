@@ -23,8 +23,8 @@ class Digits(NamedTuple):
         return Digits(self.images.to(device), self.labels.to(device))
 
 
-def shipped() -> tuple[Digits, Digits]:
-    """4,000 digits to train on and 1,000 to test on: the last fifth of each class."""
+def load_digits() -> tuple[Digits, Digits]:
+    """The shipped digits: 4,000 to train on, and the last fifth of each class to test on."""
     with (files("spiking.demo") / "digits.npz").open("rb") as file, np.load(file) as arrays:
         images, labels = torch.tensor(arrays["images"]) / 255, torch.tensor(arrays["labels"]).long()
     test = torch.arange(len(labels)) % 500 >= 400

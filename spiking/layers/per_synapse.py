@@ -323,7 +323,7 @@ class PerSynapse(Connection):
             require_room(self, elements, _BYTES_BY_SLOT)
             y = delays.by_all_edges(weight, partial(self._edges_by_slot, backend.dt), size)
         else:
-            y = delays.by_two_edges(weight, *ends, size=size)
+            y = delays.by_two_edges(weight, ends[0], ends[1], size)
         suits = self._has_spread or (delays.slots <= 2 * MOST_SLOTS and elements <= _LARGEST)
         return delays.by_matrix(weight, y) if is_matrix and suits else y
 

@@ -202,12 +202,8 @@ class _Traces:
             own = (
                 last[name][k * span.batch : (k + 1) * span.batch] for k, name in enumerate(start)
             )
-            slopes = torch.autograd.grad(
-                sum(x.sum() for x in own),
-                wanted,
-                allow_unused=True,
-                materialize_grads=True,  # type: ignore[arg-type]
-            )
+            total = torch.stack([x.sum() for x in own]).sum()
+            slopes = torch.autograd.grad(total, wanted, allow_unused=True, materialize_grads=True)
         shape, lead = (count, span.batch, self._size), len(system.products)
         shaped = [x.reshape(*[span.steps] * (k < lead), *shape) for k, x in enumerate(slopes)]
         return dict(zip(inputs, shaped, strict=False)), dict(

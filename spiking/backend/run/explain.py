@@ -21,6 +21,8 @@ from spiking.backend.schedule.part import Part
 from spiking.backend.schedule.plan import StepPlan
 from spiking.backend.schedule.sparsity import Visits
 
+_EVENT_DRIVEN = ", event-driven where its input is sparse"
+
 
 def explain(program: Program, *, operations: bool) -> list[str]:
     """The lines that describe each part, with or without its operations."""
@@ -77,12 +79,9 @@ def _manner(stage: Stage, trained: set[Node]) -> str:
         return "stepped in PyTorch" + (f", because {stage.reason}" if stage.reason else "")
     if isinstance(stage, Batched):
         sparse = any(node.op in stage.shortcuts for node in part.nodes)
-        return "one call over all steps" + (
-            ", event-driven where its input is sparse" if sparse else ""
-        )
+        return "one call over all steps" + _EVENT_DRIVEN * sparse
     if isinstance(stage, OverTime):
-        sparse = ", event-driven where its input is sparse" * bool(stage.shortcuts)
-        return f"one convolution over time{sparse}"
+        return "one convolution over time" + _EVENT_DRIVEN * bool(stage.shortcuts)
     if isinstance(stage, Statistics):
         return "statistics over all steps; the next kernel scales and shifts"
     assert isinstance(stage, Fused)
