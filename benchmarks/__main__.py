@@ -13,6 +13,7 @@ from benchmarks import (
     agent,
     brunel,
     chart,
+    converted,
     deep,
     floors,
     maps,
@@ -40,6 +41,7 @@ WORKLOADS = (
     "brunel",
     *sequences.WORKLOADS,
     *deep.WORKLOADS,
+    *converted.WORKLOADS,
 )
 #: Those whose peer is a plain PyTorch loop.
 _BY_HAND = {
@@ -53,10 +55,10 @@ _BY_HAND = {
 def contenders(name: str, args: argparse.Namespace) -> dict[str, partial[Job]]:
     """`spiking` first, and then what it is compared with."""
     ways = {"": False} if args.no_compile else {"": False, ", compiled": True}
-    if name in deep.WORKLOADS:
-        them = partial(deep.spikingjelly, name, args.device)
+    if family := next((each for each in (deep, converted) if name in each.WORKLOADS), None):
+        them = partial(family.spikingjelly, name, args.device)
         found = {f"SpikingJelly{way}": partial(them, compiled=x) for way, x in ways.items()}
-        return {"spiking": partial(deep.ours, name, args.device), **found}
+        return {"spiking": partial(family.ours, name, args.device), **found}
     if name in _BY_HAND:
         given = [args.data] * (name == "conv-stdp") + [args.device]
         us, them = (partial(each, *given) for each in _BY_HAND[name])
@@ -131,7 +133,9 @@ def main() -> None:
         steps = {"stream": 30, "agent": agent.STEPS, "conv-stdp": maps.DIGITS}.get(name)
         items = dict.fromkeys(found, steps) if steps else items
         # These are checked in float64 instead.
-        check = next((each.check for each in (deep, sequences) if name in each.WORKLOADS), None)
+        check = next(
+            (each.check for each in (deep, converted, sequences) if name in each.WORKLOADS), None
+        )
         results = measure(found, args.rounds, args.cache, math.inf if check else TOLERANCE)
         print(f"\n{name}\n\n{table(results, items)}", flush=True)
         times[name] = {k: statistics.median(x.times) / items.get(k, 1) for k, x in results.items()}

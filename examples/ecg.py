@@ -17,9 +17,9 @@ import spiking as sp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="ecg.npz: the QT Database, coded as spikes")
-parser.add_argument("--epochs", type=int, default=150)
+parser.add_argument("--epochs", type=int, help="150, or online 6")
 parser.add_argument("--width", type=int, default=72, help="the neurons of each layer")
-parser.add_argument("--rate", type=float, default=0.02, help="the highest learning rate")
+parser.add_argument("--rate", type=float, help="the highest learning rate: 0.02, or online 0.002")
 parser.add_argument("--dropout", type=float, default=0.2)
 parser.add_argument("--online", type=int, metavar="STEPS", help="the length of a piece")
 parser.add_argument("--repeat", type=int, default=1, help="join this many copies of each recording")
@@ -28,7 +28,8 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--quick", action="store_true", help="two epochs of 300 steps")
 args = parser.parse_args()
-epochs, BATCH = 2 if args.quick else args.epochs, 32
+epochs = 2 if args.quick else args.epochs or (6 if args.online else 150)
+rate, BATCH = args.rate or (0.002 if args.online else 0.02), 32
 RANGES = {"tau": (5.0, 25.0), "tau_w": (60.0, 300.0), "a": (0.0, 120.0), "b": (0.0, 240.0)}
 
 with np.load(args.data) as file:
@@ -61,21 +62,26 @@ net = sp.Block(*layer(4), *layer(args.width), *readout).to(args.device)
 groups = []
 for name, parameter in net.named_parameters():
     low, high = RANGES.get(name.rpartition(".")[2], (0.0, 1.0))
-    groups.append({"params": [parameter], "lr": args.rate * (high - low)})
+    groups.append({"params": [parameter], "lr": rate * (high - low)})
 optimiser = torch.optim.Adam(groups)
-updates = epochs * len(range(0, x.shape[1], BATCH))
+length = len(x) * args.repeat
+piece = args.online or length
+updates = epochs * len(range(0, x.shape[1], BATCH)) * len(range(0, length, piece))
 schedule = torch.optim.lr_scheduler.OneCycleLR(
     optimiser, [group["lr"] for group in groups], total_steps=updates, pct_start=0.1
 )
 
 
-def add_gradients(x: Tensor, y: Tensor) -> None:
-    """Those of one batch: by one backward pass, or by one for each piece."""
-    state, piece = None, args.online or len(x)
+def learn(x: Tensor, y: Tensor) -> None:
+    """From one batch of recordings, with an update after each piece."""
+    state = None
     for inputs, labels in zip(x.split(piece), y.split(piece), strict=True):
         result = sp.run(net, inputs, state, eligibility=bool(args.online))
-        loss = nn.functional.cross_entropy(result.output.flatten(0, 1), labels.flatten())
-        (loss * len(inputs) / len(x)).backward()
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(result.output.flatten(0, 1), labels.flatten()).backward()
+        nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+        optimiser.step()
+        schedule.step()
         state = result.state.detach()
 
 
@@ -87,15 +93,11 @@ def peak_memory() -> float:
 
 
 start = time.perf_counter()
-add_gradients(x[:2, :2], y[:2, :2])  # Compiles.
+net(x[:2, :2]).sum().backward()  # Loads the compiler, so that its memory is not counted.
 idle = peak_memory()
 for _ in range(epochs):
     for batch in torch.randperm(x.shape[1]).split(BATCH):
-        optimiser.zero_grad()
-        add_gradients(x[:, batch].repeat(args.repeat, 1, 1), y[:, batch].repeat(args.repeat, 1))
-        nn.utils.clip_grad_norm_(net.parameters(), 1.0)
-        optimiser.step()
-        schedule.step()
+        learn(x[:, batch].repeat(args.repeat, 1, 1), y[:, batch].repeat(args.repeat, 1))
 print(f"Trained in {time.perf_counter() - start:.0f} s, with {peak_memory() - idle:.0f} MB more.")
 with torch.no_grad():
     right = net.eval()(test_x).argmax(2) == test_y

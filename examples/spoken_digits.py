@@ -64,7 +64,7 @@ net.input = sp.Input(BANDS)
 net.out = sp.NeuronGroup(10, sp.LI(tau=TAU))
 if args.delays:
     model = sp.LIF(tau=1.5 * DT, surrogate=sp.SuperSpike(5.0))
-    net.hidden = torch.nn.ModuleList(sp.NeuronGroup(64, model) for _ in range(2))
+    net.hidden = torch.nn.ModuleList(sp.NeuronGroup(16, model) for _ in range(2))
     delay = sp.Learnable(sp.random.uniform(0.0, LONGEST), 0.0, LONGEST)
     net.links = torch.nn.ModuleList(
         sp.Dense(pre, post, bias=True, delay=delay, spread=LONGEST / 2)
