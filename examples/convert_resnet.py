@@ -20,7 +20,7 @@ import spiking as sp
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, metavar="DIR")
 parser.add_argument("--download", action="store_true")
-parser.add_argument("--epochs", type=int, default=5)
+parser.add_argument("--epochs", type=int, default=4)
 parser.add_argument("--qcfs", type=int, metavar="LEVELS")
 parser.add_argument("--steps", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32, 64])
 parser.add_argument("--spikingjelly", action="store_true")

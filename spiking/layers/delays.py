@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from spiking.backend import Symbol
-from spiking.backend.describe.symbol import leaf, node_of
+from spiking.backend.describe.symbol import leaf, node_of, number
 from spiking.backend.graph.operations import IF_STATIC, INDEX
 from spiking.backend.shapes import sample_size
 
@@ -43,8 +43,9 @@ class Delays(NamedTuple):
 
     def _weights_by_slot(self, weight: Symbol, rows: int) -> Symbol:
         places = (self.longest - self.steps).reshape(rows, -1)
-        shares = places.apply("delay_shares", slots=self.slots, spread=self.spread)
-        return shares * weight.reshape(rows, 1, -1)
+        return weight.reshape(rows, -1).apply(
+            "by_slots", places, slots=self.slots, spread=self.spread
+        )
 
     def by_matrix(self, weight: Symbol, otherwise: Symbol) -> Symbol:
         """For a weight of [post, pre]. One that a rule changes takes the other form."""
@@ -64,6 +65,8 @@ class Delays(NamedTuple):
 
     def by_all_edges(self, weight: Symbol, ends: Callable[[int, int], object], size: int) -> Symbol:
         """`ends(slots, side)` gives the sources or the targets of an edge for each slot."""
-        weights = self._weights_by_slot(weight, 1).flatten()
+        # The shares are worked out once in a run, even if a rule changes the weights in each step.
+        shares = self._weights_by_slot(number(1, weight.shape), 1)
+        weights = (shares * weight.reshape(1, 1, -1)).flatten()
         edges = (leaf(INDEX, weights.shape, fetch=partial(ends, self.slots, k)) for k in (0, 1))
         return self.window.apply("spread", weights, *edges, size=size)

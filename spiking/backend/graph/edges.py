@@ -63,17 +63,17 @@ def gather_shape(x: Shape, index: Shape) -> Shape:
     return (BATCH, *index)
 
 
-def delay_shares(places: Tensor, *, slots: int, spread: Callable[[], float]) -> Tensor:
-    """From [rows, n] places in a window to each slot's share of a spike, [rows, slots, n].
+def by_slots(weight: Tensor, places: Tensor, *, slots: int, spread: Callable[[], float]) -> Tensor:
+    """From weights and their places in a window, [rows, n], to each slot's share: [rows, slots, n].
 
     The shares follow a Gaussian whose width, in slots, `spread` gives now; or for 0 they are those
     of the two nearest slots.
     """
-    places = places[:, None]
+    weight, places = weight[:, None], places[:, None]
     if (width := spread()) > _NARROWEST:
         ranks = torch.arange(slots, dtype=places.dtype, device=places.device)[:, None]
-        return torch.softmax((ranks - places).square() * (-0.5 / width**2), 1)
+        return weight * torch.softmax((ranks - places).square() * (-0.5 / width**2), 1)
     newer = places.detach().nan_to_num().ceil().clamp(min=min(1, slots - 1)).long()
-    shares = places.new_zeros(len(places), slots, places.shape[2])
-    both = torch.cat([newer, (newer - 1).clamp(min=0)], 1)
-    return shares.scatter_add(1, both, torch.cat([1 - (newer - places), newer - places], 1))
+    both, late = torch.cat([newer, (newer - 1).clamp(min=0)], 1), weight * (newer - places)
+    zeros = places.new_zeros(len(places), slots, places.shape[2])
+    return zeros.scatter_add(1, both, torch.cat([weight - late, late], 1))

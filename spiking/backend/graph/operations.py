@@ -437,9 +437,9 @@ _TABLE = [
         traits=Trait.INTERNAL,
     ),
     _library(
-        "delay_shares",
-        edges.delay_shares,
-        lambda places, *, slots, spread: (places[0], slots, places[1]),
+        "by_slots",
+        edges.by_slots,
+        lambda weight, places, *, slots, spread: (places[0], slots, places[1]),
         Trait.INTERNAL,
     ),
     Operation(
