@@ -17,9 +17,9 @@ import spiking as sp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", type=Path, help="ecg.npz: the QT Database, coded as spikes")
-parser.add_argument("--epochs", type=int, help="150, or online 6")
+parser.add_argument("--epochs", type=int, help="150, or online 8")
 parser.add_argument("--width", type=int, default=72, help="the neurons of each layer")
-parser.add_argument("--rate", type=float, help="the highest learning rate: 0.02, or online 0.002")
+parser.add_argument("--rate", type=float, help="the highest learning rate: 0.02, or online 0.006")
 parser.add_argument("--dropout", type=float, default=0.2)
 parser.add_argument("--online", type=int, metavar="STEPS", help="the length of a piece")
 parser.add_argument("--repeat", type=int, default=1, help="join this many copies of each recording")
@@ -28,8 +28,8 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--quick", action="store_true", help="two epochs of 300 steps")
 args = parser.parse_args()
-epochs = 2 if args.quick else args.epochs or (6 if args.online else 150)
-rate, BATCH = args.rate or (0.002 if args.online else 0.02), 32
+epochs = 2 if args.quick else args.epochs or (8 if args.online else 150)
+rate, BATCH = args.rate or (0.006 if args.online else 0.02), 32
 RANGES = {"tau": (5.0, 25.0), "tau_w": (60.0, 300.0), "a": (0.0, 120.0), "b": (0.0, 240.0)}
 
 with np.load(args.data) as file:

@@ -54,6 +54,7 @@ def test_it_spikes_and_can_be_recorded_copied_and_loaded():
     result = sp.run(snn, x, record="stages._1_stage.block.0.spikes", steps=8)
     assert next(iter(result.values())).unique().tolist() == [0, 1]
     other = sp.from_ann(ann, 3 * x)
+    other(x, steps=8), snn(x, steps=1)
     other.load_state_dict(snn.state_dict())
     for each in (other, copy.deepcopy(snn), pickle.loads(pickle.dumps(snn))):
         close(each(x, steps=8), result.output)

@@ -286,3 +286,22 @@ def test_dropout_is_fused_within_a_cycle(per):
 def test_in_a_stream_every_step_is_a_run():
     stream = sp.Stream(sp.Block(sp.Dropout(0.5, "run"), sp.LI(1e-3)))
     assert not torch.equal(stream(torch.ones(1, 99)), stream(torch.ones(1, 99)))
+
+
+def test_a_model_may_have_a_parameter_named_training():
+    class Own(sp.NeuronModel):
+        training: bool
+
+        def step(self, s, dt):
+            s.v = s.input * self.training
+
+    assert not cells(Own(False))(torch.ones(1, 1, 1)).any()
+
+
+def test_bounds_and_dropout_hold_under_torch_compile():
+    block = sp.Block(sp.LI(sp.Learnable(5.0, max=8.0)), sp.Dropout(0.5, "run"))
+    block[0].tau.data.fill_(20.0)
+    y = torch.compile(block, backend="aot_eager")(torch.eye(2, 1).view(2, 1, 1).repeat(1, 1, 99))
+    close(y[1].unique(), [0, 2 * math.exp(-1 / 8)], 1e-6)
+    y.sum().backward()
+    assert (block[0].tau.item(), block[0].tau.grad.item() > 0) == (8, True)

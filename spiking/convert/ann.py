@@ -70,8 +70,9 @@ class Stage(nn.Module):
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
         if self.thresholds is not None:
-            # Replaced, not overwritten: an earlier call's backward pass may need the old ones.
-            chosen = self.thresholds[power_for(steps)]
+            # A copy, since loading a `state_dict` would otherwise write through it into the table.
+            with torch.inference_mode(False):
+                chosen = self.thresholds[power_for(steps)].clone()
             self.block[-2]._buffers["threshold"] = self.block[-1]._buffers["factor"] = chosen
         return self.block(x.unflatten(0, (steps, -1))).flatten(0, 1)
 

@@ -65,6 +65,16 @@ class Neurons(SimpleNamespace):
         )
 
 
+class _Mode:
+    """A model's `training`. Unlike a property, it gives way to a parameter of that name."""
+
+    def __get__(self, model: object, owner: type) -> bool:
+        if model is None:
+            raise AttributeError("only a model has a mode, not its class")
+        ask: Callable[[], bool] = vars(model).get("_ask_mode", lambda: True)
+        return ask()
+
+
 class NeuronModel(Immutable):
     """The equations of a neuron. Annotated class attributes are its parameters.
 
@@ -81,18 +91,14 @@ class NeuronModel(Immutable):
     Attributes:
         inputs: A connection's target is the name of the one that it adds to. If there is only one,
             or one is named "input", the target "exc" adds to that and "inh" subtracts.
+        training: In `state` and `step`, whether the group or connection is in training mode.
         euler_depends_on_state: Whether `euler_constants` has to be asked again after every run.
     """
 
     inputs: ClassVar[tuple[str, ...]] = ("input",)
     euler_depends_on_state: ClassVar[bool] = False
     _is_drawn_later = True
-
-    @property
-    def training(self) -> bool:
-        """In `state` and `step`: whether the group, or the connection, is in training mode."""
-        ask: Callable[[], bool] = vars(self).get("_ask_mode", lambda: True)
-        return ask()
+    training = _Mode()
 
     def state(self) -> Mapping[str, Value]:
         """Each sample's state variables, with the values that they have at rest.
