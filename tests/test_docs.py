@@ -14,6 +14,7 @@ from pathlib import Path
 import jupytext
 import pytest
 import torch
+from matplotlib import pyplot
 
 import spiking as sp
 
@@ -29,14 +30,12 @@ def code(page):
 def test_page(page, tmp_path, monkeypatch, capsys):
     """Its blocks run in order, and print what its `text` blocks show."""
     monkeypatch.chdir(tmp_path)
-    for name in (
-        "onnxruntime",
-        "spikingjelly",
-        "torchao",
-    ):  # These need a newer PyTorch than we do.
+    # These need a newer PyTorch than we do.
+    for name in ("onnxruntime", "spikingjelly", "torchao"):
         if re.search(f"^(from|import) {name}", code(page), re.M):
             pytest.importorskip(name)
     exec(compile(code(page), page, "exec"), {"__name__": "page"})
+    pyplot.close("all")
     printed = capsys.readouterr().out
     for shown in re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S):
         assert shown in printed

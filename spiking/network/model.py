@@ -69,7 +69,7 @@ class _Mode:
     """A model's `training`. Unlike a property, it gives way to a parameter of that name."""
 
     def __get__(self, model: object, owner: type) -> bool:
-        if model is None:
+        if model is None:  # Or `dataclass` would take this for the default of such a parameter.
             raise AttributeError("only a model has a mode, not its class")
         ask: Callable[[], bool] = vars(model).get("_ask_mode", lambda: True)
         return ask()

@@ -25,7 +25,7 @@ def surface(holder=sp, prefix=""):
             found[prefix + name] = parameters(value)
             ours = [base for base in value.__mro__ if base.__module__.startswith("spiking")]
             for member in sorted({x for base in ours for x in vars(base) if not x.startswith("_")}):
-                method = getattr(value, member)
+                method = getattr(value, member, None)  # Some exist only on instances.
                 is_method = inspect.isroutine(method)
                 found[f"{prefix}{name}.{member}"] = parameters(method) if is_method else None
     return found
