@@ -313,3 +313,18 @@ def test_any_neuron_agrees_with_the_reference_and_with_its_own_python(for_v, for
     for step, Neurons.input in enumerate(x):
         Arbitrary(for_v, for_w, k).step(Neurons, 1.0)
         close(found["output "][step], Neurons.v)
+
+
+def check_a_loop_that_passes_no_gradient_back():
+    """The weights want one, but counts of spikes have none."""
+    net = sp.Network()
+    net.first, net.second = (sp.NeuronGroup(3, sp.PoissonSource(800.0, counts=True)) for _ in "12")
+    net.link = sp.Sparse(net.first, net.second, indegree=2)
+    net.readout = sp.Readout(net.second, "sum")
+    found = agree(net.double(), None, steps=5)
+    assert found["output "].any()
+    assert not found["gradient link.weight"].any()
+
+
+def test_a_loop_may_pass_no_gradient_back():
+    check_a_loop_that_passes_no_gradient_back()

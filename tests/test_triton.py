@@ -16,7 +16,7 @@ from test_batch_norm import saved_bytes
 from test_blocks import blocks, check_random_block, lif
 from test_maps_on_cycles import check_gradients, check_learning, loops
 from test_operations import KINKED, SMOOTH, Functions
-from test_random_graphs import networks, plastic_networks
+from test_random_graphs import check_a_loop_that_passes_no_gradient_back, networks, plastic_networks
 
 import spiking as sp
 from spiking import doctor
@@ -456,3 +456,7 @@ def test_the_doctor_checks_both_forms_of_a_cycle_in_each_precision(monkeypatch, 
     assert (
         "graph: agrees with the reference in float64, float32, autocast" in capsys.readouterr().out
     )
+
+
+def test_a_loop_may_pass_no_gradient_back(wide):
+    check_a_loop_that_passes_no_gradient_back()

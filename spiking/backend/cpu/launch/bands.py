@@ -38,7 +38,7 @@ def _band_count(part: Part) -> int:
     shapes = {sample_shape(x.shape) for x in images}
     if len({(len(x), x[:1]) for x in shapes}) > 1 or not all(per_sample(x.shape) for x in images):
         return 1
-    smallest = min(shapes)
+    smallest = min(shapes, default=())  # A loop that passes no gradient back has no values.
     if len(smallest) < 2 or smallest[0] < FEWEST_CHANNELS:
         return 1
     shared = [x for x in _values(part) if x not in images and sample_size(x.shape) > 1]
