@@ -328,3 +328,16 @@ def check_a_loop_that_passes_no_gradient_back():
 
 def test_a_loop_may_pass_no_gradient_back():
     check_a_loop_that_passes_no_gradient_back()
+
+
+@pytest.mark.parametrize("with_gradients", [False, True])
+def test_the_spikes_of_this_step_and_of_the_last_are_listed_apart(with_gradients):
+    net = sp.Network()
+    net.input, net.cells = sp.Input(8), sp.NeuronGroup(8, sp.LIF())
+    net.out = sp.NeuronGroup(8, sp.LI())
+    net.drive = sp.OneToOne(net.input, net.cells, 0.7)
+    net.earlier = sp.Sparse(net.cells, net.cells, indegree=3, delay=1)
+    net.now = sp.Sparse(net.cells, net.out, indegree=3, delay=0)
+    net.readout = sp.Readout(net.out, "trace")
+    net.double().requires_grad_(with_gradients)
+    assert agree(net, torch.rand(12, 2, 8).double())["output "].any()

@@ -35,10 +35,11 @@ def stages_of(at: Places) -> Iterator[Stage]:
         # Lists of synapses that follow each other have their events found first, to wait only once.
         spreads = [each.nodes[0] for each in takewhile(_is_spread, loops[k:])]
         for x in (node.inputs[0] for node in spreads):
-            if (value := at.plan.stored_as(x)) not in listed and value not in spreads:
+            # A carry's old and new values share their memory, but each has its own events.
+            if (value := at.plan.source(x)) not in listed and value not in spreads:
                 listed.add(value)
-                own = newest(at, x)
-                touched = [_access(at, x, own), Access((value, "news"), own, writes=True)]
+                own, news = newest(at, x), (at.plan.stored_as(x), "news")
+                touched = [_access(at, x, own), Access(news, own, writes=True)]
                 yield Stage("events", partial(write_news, at, x), touched)
         title = ", ".join(dict.fromkeys(node.op.name for node in loop.nodes))
         if loop.sweeps[0].is_routine:
