@@ -4,7 +4,6 @@ All else in it has to be linear, since then the mean over time passes through. W
 graph, a value has the steps folded into its batch, so that the original's reshapes stay right.
 """
 
-import copy
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -14,6 +13,7 @@ from torch import Tensor, fx, nn
 
 from spiking.convert import ann_nodes
 from spiking.convert.ann_nodes import Kind
+from spiking.convert.common import copy_without_history, traced_graph
 from spiking.convert.qcfs import QCFS
 from spiking.convert.thresholds import POWERS, Activations, power_for
 from spiking.layers.block import Block
@@ -104,11 +104,6 @@ class Average(nn.Module):
         return x.unflatten(0, (steps, -1)).mean(0)
 
 
-class _Tracer(fx.Tracer):
-    def is_leaf_module(self, module: nn.Module, path: str) -> bool:
-        return isinstance(module, QCFS) or super().is_leaf_module(module, path)
-
-
 def from_ann(module: nn.Module, batches: Iterable[Any] = ()) -> nn.Module:
     """A spiking copy of a network of ReLUs or `QCFS`s, to be called as `snn(x, steps=32)`.
 
@@ -123,11 +118,9 @@ def from_ann(module: nn.Module, batches: Iterable[Any] = ()) -> nn.Module:
     """
     if not isinstance(module, nn.Module):
         raise TypeError(f"from_ann takes a torch.nn.Module, not {type(module).__name__}")
-    root = copy.deepcopy(module).eval()
-    try:
-        traced = fx.GraphModule(root, _Tracer().trace(root))
-    except Exception as error:
-        raise ValueError(f"torch.fx cannot follow {type(module).__name__}: {error}") from error
+    root = copy_without_history(module).eval()
+    graph = traced_graph(root, type(module).__name__, lambda layer: isinstance(layer, QCFS))
+    traced = fx.GraphModule(root, graph)
     kinds = ann_nodes.kinds_of(traced)
     return Converted(_Rewriter(traced, kinds, _thresholds(traced, kinds, batches)).finished())
 

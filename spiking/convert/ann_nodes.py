@@ -10,6 +10,7 @@ from torch.nn import functional
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from spiking.convert.qcfs import QCFS
+from spiking.layers.torch_layers import in_1d_to_3d
 from spiking.network.hooks import has_user_hooks
 
 
@@ -24,7 +25,7 @@ class Kind(enum.Enum):
 
 
 def _sized(owner: object, names: str) -> set[Any]:
-    return {getattr(owner, f"{name}{n}d") for name in names.split() for n in "123"}
+    return {getattr(owner, name) for name in in_1d_to_3d(names)}
 
 
 # Each has classes of modules, functions, and the names of methods.

@@ -1,11 +1,11 @@
 """What the converters share."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from spiking.layers.neuron_layer import NeuronLayer
 from spiking.learning.surrogates import Surrogate
@@ -34,8 +34,27 @@ def refuse_hooks(path: str, module: nn.Module) -> None:
         raise refusal(path, module, "it has a hook; remove that, and add it again afterwards")
 
 
-def copy_without_history(module: nn.Module, history: Callable[[nn.Module], Any]) -> Any:
-    """A deep copy. What the last call has left in a module cannot be copied with its graph."""
+def traced_graph(root: nn.Module, name: str, is_whole: Callable[[nn.Module], bool]) -> fx.Graph:
+    """That of its `forward`. Each of PyTorch's layers is one node, and so is what `is_whole`."""
+
+    class Tracer(fx.Tracer):
+        def is_leaf_module(self, module: nn.Module, path: str) -> bool:
+            return is_whole(module) or super().is_leaf_module(module, path)
+
+    try:
+        return Tracer().trace(root)
+    except Exception as error:
+        raise ValueError(f"torch.fx cannot follow {name}: {error}") from error
+
+
+def _attributes(module: nn.Module) -> Iterable[Any]:
+    return (*module._buffers.values(), *vars(module).values())
+
+
+def copy_without_history(
+    module: nn.Module, history: Callable[[nn.Module], Iterable[Any]] = _attributes
+) -> Any:
+    """A deep copy. What a call or pruning has left in a module cannot be copied with its graph."""
     left = (x for each in module.modules() for x in history(each) if isinstance(x, Tensor))
     return copy.deepcopy(module, {id(x): x.detach() for x in left if not x.is_leaf})
 

@@ -149,7 +149,7 @@ def from_snntorch(sequential: nn.Sequential) -> Block:
     """
     if type(sequential) is not nn.Sequential:
         raise refusal("", sequential, "only a plain nn.Sequential is a chain; convert each in it")
-    chain = copy_without_history(sequential, lambda x: [*x._buffers.values(), *vars(x).values()])
+    chain = copy_without_history(sequential)
     if not any(map(_is_neuron, chain.modules())):
         raise refusal("", sequential, "it has no neurons of snnTorch's")
     return _block(chain, "", is_whole=True)

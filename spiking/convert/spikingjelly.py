@@ -21,6 +21,7 @@ from spiking.convert.common import (
 from spiking.convert.runs import runs_in, stand_ins
 from spiking.layers.modules import DROPOUT
 from spiking.layers.neurons import IF, LIF, Firing
+from spiking.layers.torch_layers import in_1d_to_3d
 from spiking.learning import surrogates
 from spiking.network.derived import derived_names
 from spiking.network.hooks import has_hooks
@@ -38,9 +39,8 @@ _SURROGATES: dict[str, Callable[[Any], surrogates.Surrogate]] = {
     "PiecewiseQuadratic": lambda s: surrogates.Triangle(1 / s.alpha),
     "PiecewiseLeakyReLU": lambda s: Plateau(s.w, 0.5 / s.w, s.c),
 }
-_SIZED = "Conv ConvTranspose BatchNorm MaxPool AvgPool AdaptiveAvgPool"
 #: Its layers that are PyTorch's of the same name, with the steps folded into the batch.
-_WRAPPERS = {f"{name}{n}d" for name in _SIZED.split() for n in "123"}
+_WRAPPERS = {*in_1d_to_3d("Conv ConvTranspose BatchNorm MaxPool AvgPool AdaptiveAvgPool")}
 _WRAPPERS |= {"Linear", "Flatten", "GroupNorm", "Upsample"}
 _MULTI_STEP = "it takes one step a call; use functional.set_step_mode(model, 'm') first"
 

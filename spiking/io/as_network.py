@@ -6,8 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
+from torch.nn.utils.fusion import fuse_conv_bn_weights
 from torch.nn.utils.parametrize import type_before_parametrizations
 
+from spiking.convert.common import traced_graph
 from spiking.layers.block import Block
 from spiking.layers.modules import ModuleConnection, Wire
 from spiking.layers.neuron_layer import NeuronLayer, Recurrent
@@ -22,10 +24,8 @@ from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
 
 
-class _Tracer(fx.Tracer):
-    def is_leaf_module(self, module: nn.Module, path: str) -> bool:
-        is_whole = isinstance(module, Block | Network) or _is_weighted(module)
-        return is_whole or super().is_leaf_module(module, path)
+def _is_whole(module: nn.Module) -> bool:
+    return isinstance(module, Block | Network) or _is_weighted(module)
 
 
 def _is_weighted(layer: Any) -> bool:
@@ -46,11 +46,8 @@ def as_network(module: nn.Module, x: Tensor) -> Network:
         raise ValueError(f"the module needs blocks, all with one dt, but they have {sorted(steps)}")
     if hooked := [path for path, each in module.named_modules() if has_user_hooks(each)]:
         raise ValueError(f"{hooked[0] or 'the module'!r} has a hook; remove it first")
-    try:
-        with in_evaluation_mode([module]):
-            graph = _Tracer().trace(root)
-    except Exception as error:
-        raise ValueError(f"torch.fx cannot follow {type(module).__name__}: {error}") from error
+    with in_evaluation_mode([module]):
+        graph = traced_graph(root, type(module).__name__, _is_whole)
     builder, made = _Builder(Network(steps.pop())), dict[fx.Node, Any]()
     for node in graph.nodes:
         given = fx.node.map_arg(node.args, made.__getitem__)
@@ -164,9 +161,9 @@ def _folded(layer: Any, norm: Any, path: str, pre: Group) -> nn.Module:
             f"the batch norm after {path!r} cannot be folded into it: that needs running "
             "statistics, and a channel for each row of the weight"
         )
-    plain, scale = _plain_copy(layer), (norm.running_var + norm.eps).rsqrt()
-    scale = scale if norm.weight is None else scale * norm.weight
-    bias = ((0 if plain.bias is None else plain.bias) - norm.running_mean) * scale
-    plain.weight.mul_(scale.view(-1, *[1] * (plain.weight.ndim - 1)))
-    plain.bias = nn.Parameter(bias if norm.bias is None else bias + norm.bias)
+    plain, statistics = _plain_copy(layer), (norm.running_mean, norm.running_var, norm.eps)
+    # It suits a linear layer too, and unlike the function for those, a norm that is not affine.
+    plain.weight, plain.bias = fuse_conv_bn_weights(
+        plain.weight, plain.bias, *statistics, norm.weight, norm.bias
+    )
     return plain

@@ -1,6 +1,5 @@
 """`to_onnx`: some steps of a module as plain operations, with its state going in and out."""
 
-import copy
 import os
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from spiking.backend.run.reference import Span
 from spiking.backend.run.statics import Statics
+from spiking.convert.common import copy_without_history
 from spiking.io.extras import optional
 from spiking.layers.encoders import Constant, Poisson
 from spiking.network.derived import parametrized_names
@@ -64,9 +64,7 @@ def to_onnx(module: nn.Module, x: Any, path: str | os.PathLike[str], **options: 
 def _prepared(module: nn.Module) -> nn.Module:
     """A copy that evaluates in plain operations, with the weights that are in use as constants."""
     holders(module)
-    # Pruning leaves a weight with a graph behind it, which cannot be copied.
-    derived = (x for each in module.modules() for x in vars(each).values() if torch.is_tensor(x))
-    module = copy.deepcopy(module, {id(x): x.detach() for x in derived}).eval()
+    module = copy_without_history(module).eval()
     everything: list[Any] = [*module.modules()]
     for each in everything:
         for name in parametrized_names(each):

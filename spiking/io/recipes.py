@@ -27,6 +27,7 @@ from spiking.layers.resonators import BRF, AdLIF
 from spiking.layers.sequential import Sequential
 from spiking.layers.shared import SharedProjection
 from spiking.layers.sparse import Sparse
+from spiking.layers.torch_layers import in_1d_to_3d
 from spiking.learning import stdp, surrogates
 from spiking.learning.normalize import L1Normalize
 from spiking.learning.order import OrderSTDP
@@ -66,7 +67,7 @@ BUILT_IN: dict[str, Any] = {
     **_named("spiking", stdp, "OnlineSTDP ClassicSTDP TripletSTDP"),
     **_named("torch.nn", nn, "ModuleList ModuleDict Sequential Identity Flatten Unflatten Linear"),
     **_named("torch.nn", nn, "Dropout LayerNorm GroupNorm ReLU LeakyReLU GELU Tanh Sigmoid"),
-    **_named("torch.nn", nn, " ".join(f"{name}{n}d" for name in _SIZED.split() for n in "123")),
+    **_named("torch.nn", nn, " ".join(in_1d_to_3d(_SIZED))),
     **_named("torch", torch, "relu tanh sigmoid abs exp sin cos"),
 }
 _NAMES = {id(kind): name for name, kind in BUILT_IN.items()}

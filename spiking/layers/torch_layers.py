@@ -32,6 +32,11 @@ _ALL_OPTIONS = (
 )
 
 
+def in_1d_to_3d(names: str) -> list[str]:
+    """From "Conv MaxPool" to "Conv1d", "Conv2d" and so on, up to "MaxPool3d"."""
+    return [f"{name}{axes}d" for name in names.split() for axes in (1, 2, 3)]
+
+
 def operation_of(layer: Any, axes: int) -> str:
     """ "linear", "conv" or "pool", if that can compute the layer with these axes of space."""
     kind = type_before_parametrizations(layer)
