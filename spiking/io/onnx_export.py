@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spiking.backend.run.reference import Span
-from spiking.backend.run.statics import Statics
 from spiking.convert.common import copy_without_history
 from spiking.io.extras import optional
 from spiking.layers.encoders import Constant, Poisson
@@ -95,12 +93,7 @@ def _at_rest(scope: Scope) -> dict[str, Tensor]:
                     f"an ONNX model does not count its steps, so it cannot have the spikes of "
                     f"{prefix + source.path!r}; make them outside, and give them to a plain Input"
                 )
-        graph = compiled.graph()
-        for name, x in result.state.items():
-            carry = graph.carries.get(name, compiled.state[name])
-            span = Span(1, x.shape[int(carry.delay > 1)] if x.ndim else 1, x.dtype, x.device)
-            values = Statics(graph, [carry.initial], {}).values({}, span)
-            rest[prefix + name] = values[carry.initial].expand_as(x).contiguous().clone()
+        rest |= {prefix + name: compiled.at_rest(name, x) for name, x in result.state.items()}
     return rest
 
 

@@ -18,6 +18,9 @@ from spiking.backend.graph.nodes import Graph, ordered
 from spiking.backend.graph.operations import BY_MODE, MODULE
 from spiking.backend.internals import fake_mode, outside_jit_trace
 from spiking.backend.run.program import Program
+from spiking.backend.run.reference import Span
+from spiking.backend.run.statics import Statics
+from spiking.backend.shapes import per_sample
 from spiking.backend.targets import target_for
 from spiking.backend.tensors import without_autocast
 from spiking.network.assembly import Assembly, Component, Output, name_parts, walk
@@ -140,6 +143,15 @@ class Compiled:
             if name not in state and name.removesuffix(LOW) not in self._per_run:
                 state[name] = carried[name]
         return state
+
+    def at_rest(self, name: str, like: Tensor) -> Tensor:
+        """The value from which a state variable starts, as a new tensor like one that it has."""
+        graph = self.graph()
+        carry = graph.carries.get(name, self.state[name])  # Its start may go by the mode.
+        batch = like.shape[-len(carry.read.shape)] if per_sample(carry.read.shape) else 1
+        span = Span(1, batch, like.dtype, like.device)
+        start = Statics(graph, [carry.initial], {}).values({}, span)[carry.initial]
+        return start.detach().expand_as(like).clone(memory_format=torch.contiguous_format)
 
     def _changed(self) -> set[str]:
         """The names of the parameters and buffers that training runs change."""

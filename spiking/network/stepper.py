@@ -12,7 +12,6 @@ from spiking.backend.eligibility.traces import BY
 from spiking.backend.graph.operations import MODULE
 from spiking.backend.internals import is_traced, may_autocast
 from spiking.backend.run.reference import Span
-from spiking.backend.run.statics import Statics
 from spiking.backend.shapes import per_sample
 from spiking.backend.tensors import has_values
 from spiking.network import arguments, derived
@@ -160,11 +159,10 @@ class Stepper:
             batch = x.shape[-len(carry.read.shape)]
             if batch != len(samples):
                 raise ValueError(f"the mask is for {len(samples)} samples, but there are {batch}")
-            initial = compiled.graph().carries.get(name, carry).initial  # It may go by the mode.
-            statics = Statics(compiled.graph(), [initial], {})
-            rest = statics.values({}, Span(1, batch, x.dtype, x.device))[initial]
             mask = samples.to(x.device).view(-1, *[1] * (len(carry.read.shape) - 1))
-            rested[name] = torch.where(mask, 0 if name.endswith(LOW) else rest.detach(), x)
+            rested[name] = torch.where(
+                mask, 0 if name.endswith(LOW) else compiled.at_rest(name, x), x
+            )
         return State(rested, step=state.step)
 
 
