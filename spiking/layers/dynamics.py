@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from spiking.network.checks import require_non_negative
+from spiking.network.checks import initial_of, require_non_negative
 from spiking.network.model import NeuronModel, Value
 
 
@@ -44,7 +44,7 @@ class TsodyksMarkram(SynapseModel):
     def check(self) -> None:
         for name in ("use", "tau_recover", "tau_facilitate"):
             require_non_negative(name, getattr(self, name))
-        use = getattr(self.use, "initial", self.use)
+        use = initial_of(self.use)
         if isinstance(use, int | float | Tensor):
             require_non_negative("1 - use", 1 - use)
 

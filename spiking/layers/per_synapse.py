@@ -19,7 +19,7 @@ from spiking.backend.time import to_steps
 from spiking.layers.delays import MOST_SLOTS, Delays
 from spiking.layers.dynamics import SynapseModel
 from spiking.layers.weights import as_parameter, as_values, require_room
-from spiking.network.checks import as_tensor, require_non_negative, require_plain_number
+from spiking.network.checks import as_tensor, initial_of, require_non_negative, require_plain_number
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
 from spiking.network.model import Learnable, needs_shape
@@ -135,7 +135,7 @@ class PerSynapse(Connection):
         tensors, shape = {}, tuple(self.weight.shape)
         for name, value in (model.numeric_parameters() if model else {}).items():
             if not isinstance(value, numbers.Real):
-                given = getattr(value, "initial", value)
+                given = initial_of(value)
                 is_single = not (needs_shape(value) or as_tensor(given).ndim)
                 make = as_parameter if isinstance(value, Learnable | nn.Parameter) else as_values
                 tensors[name] = make(self, name, given, () if is_single else shape)
@@ -186,7 +186,7 @@ class PerSynapse(Connection):
             self.max_delay or (value.max if isinstance(value, Learnable) else None),
         )
         if learnable:
-            value = as_parameter(self, "delay", getattr(value, "initial", value), shape)
+            value = as_parameter(self, "delay", initial_of(value), shape)
             _require_within_bounds(given, value)
         elif value is not None and not isinstance(value, numbers.Real):
             value = as_values(self, "delay", value, shape).to(self.weight.device)
@@ -375,9 +375,7 @@ class PerSynapse(Connection):
             )
             parameters[name] = symbol.flatten() if symbol.ndim else symbol
             examples[name] = (
-                as_tensor(getattr(value, "initial", value))
-                .detach()
-                .reshape([-1] * parameters[name].ndim)
+                as_tensor(initial_of(value)).detach().reshape([-1] * parameters[name].ndim)
             )
         variables = {"spikes": spikes}
         bound, prefix = model.bound_to(parameters), self.variable_name("dynamics.")

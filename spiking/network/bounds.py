@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spiking.backend.internals import is_traced
 from spiking.backend.tensors import has_values
-from spiking.network.checks import require, require_plain_number
+from spiking.network.checks import require, require_bounds, require_plain_number
 
 
 class Bounds(NamedTuple):
@@ -28,8 +28,7 @@ class Bounds(NamedTuple):
                 require_plain_number(name, bound)
         low = -torch.inf if self.min is None else self.min
         high = torch.inf if self.max is None else self.max
-        if low > high:
-            raise ValueError(f"min ({low:g}) must not be above max ({high:g})")
+        require_bounds(low, high, prefix="")
         wanted = f"within its bounds, {low:g} to {high:g}"
         require("the value", initial, lambda x: (x >= low) & (x <= high), wanted)
 

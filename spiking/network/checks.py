@@ -29,9 +29,14 @@ def as_floating(value: Any) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
+def initial_of(value: Any) -> Any:
+    """What a `Learnable` starts from; anything else as it is."""
+    return getattr(value, "initial", value)
+
+
 def require(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
     """Raise a `ValueError` unless a test `holds` for a number, or for all of a tensor."""
-    value = getattr(value, "initial", value)
+    value = initial_of(value)
     if isinstance(value, Expression):
         return  # Its values are checked when they have been drawn.
     if not isinstance(value, numbers.Real):
@@ -75,9 +80,10 @@ def require_plain_number(name: str, value: Any) -> None:
     require_number(name, value)
 
 
-def require_bounds(w_min: float | None, w_max: float | None) -> None:
-    if w_min is not None and w_max is not None and w_min > w_max:
-        raise ValueError(f"w_min ({w_min}) must not be above w_max ({w_max})")
+def require_bounds(low: float | None, high: float | None, prefix: str = "w_") -> None:
+    """The arguments "<prefix>min" and "<prefix>max" are in order, if both are given."""
+    if low is not None and high is not None and low > high:
+        raise ValueError(f"{prefix}min ({low:g}) must not be above {prefix}max ({high:g})")
 
 
 def require_duration(name: str, value: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from spiking.network.bounds import Bounds
-from spiking.network.checks import require_number
+from spiking.network.checks import initial_of, require_number
 from spiking.network.immutable import Immutable
 from spiking.parameters.expression import Expression
 
@@ -49,7 +49,7 @@ class Learnable(Immutable):
 def needs_shape(value: Any) -> bool:
     """Whether a parameter can only be made once the shape of its neurons is known."""
     per_neuron = isinstance(value, Learnable) and value.per_neuron
-    return per_neuron or isinstance(getattr(value, "initial", value), Expression)
+    return per_neuron or isinstance(initial_of(value), Expression)
 
 
 class Neurons(SimpleNamespace):

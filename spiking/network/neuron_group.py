@@ -18,7 +18,7 @@ from spiking.backend.describe.description import UPDATED
 from spiking.backend.describe.symbol import lift
 from spiking.backend.errors import suggest
 from spiking.backend.shapes import fits
-from spiking.network.checks import as_floating, as_tensor, require_number
+from spiking.network.checks import as_floating, as_tensor, initial_of, require_number
 from spiking.network.groups import Group
 from spiking.network.hooks import tensor_hooks
 from spiking.network.model import Learnable, NeuronModel, Neurons, Value, needs_shape
@@ -91,7 +91,7 @@ class NeuronGroup(Group):
             elif name not in fields or name in self.model.numeric_parameters():
                 self._require_known(name)
                 require_number(name, value)
-                self._layout(name, as_tensor(getattr(value, "initial", value)).shape)
+                self._layout(name, as_tensor(initial_of(value)).shape)
         model = self.model._replace(**{k: v for k, v in values.items() if k in fields})
         self._current(model, skip=values).check()
         for name, value in values.items():
@@ -290,7 +290,7 @@ class NeuronGroup(Group):
     def _real(self, name: str) -> Tensor:
         # While one of PyTorch's tools is replacing a tensor, the group has none.
         value = getattr(self, name, vars(self.model).get(name))
-        value = as_floating(getattr(value, "initial", value))
+        value = as_floating(initial_of(value))
         value = bounds.applied(value) if (bounds := self.bounds_of(name)) else value
         return value.reshape(self._layout(name, value.shape))
 
@@ -335,7 +335,7 @@ class NeuronGroup(Group):
             if name not in vars(self.model):
                 self._starts[name] = float(value)
             return
-        tensor = as_floating(getattr(value, "initial", value))
+        tensor = as_floating(initial_of(value))
         shape = self._layout(name, tensor.shape)
         if isinstance(value, Learnable):
             tensor = tensor.reshape(shape).expand(self.shape) if value.per_neuron else tensor

@@ -164,18 +164,19 @@ class Scope(BaseScope):
         """A network has traces only for its own weights, so no others may feed it."""
         outputs = (y for call in self.calls for y in _tensors_in(call.result.output))
         seen, pending = {None, *(y.grad_fn for y in outputs)}, [y.grad_fn for y in _tensors_in(x)]
+        leaves = set()
         while pending:
             if (node := pending.pop()) not in seen:
                 seen.add(node)
                 pending += (each for each, _ in node.next_functions)
-                for name, each in (
-                    self.module.named_parameters() if hasattr(node, "variable") else ()
-                ):
-                    if each is node.variable:
-                        raise GraphError(
-                            f"no eligibility trace can be carried from {name!r} into "
-                            f"{prefix[:-1]!r}; move that layer into the block, or freeze it"
-                        )
+                if hasattr(node, "variable"):
+                    leaves.add(node.variable)
+        for name, each in self.module.named_parameters() if leaves else ():
+            if each in leaves:
+                raise GraphError(
+                    f"no eligibility trace can be carried from {name!r} into {prefix[:-1]!r}; "
+                    "move that layer into the block, or freeze it"
+                )
 
     def call(self, *args: Any, **kwargs: Any) -> Result:
         """Call the module, and gather what its blocks and networks have left."""
