@@ -35,7 +35,8 @@ class Chunks:
         widths = [node.options["width"] for node in state if node.is_window]
         widths += (sample_size(x.shape) for x in sequences if per_sample(x.shape))
         self._widest = max(widths, default=1)
-        in_loops = (n for x in scheduled if x.mode is not Mode.BATCHED for n in x.part.nodes)
+        loops = (x.part for x in scheduled if x.mode in (Mode.KERNEL, Mode.STEPPED))
+        in_loops = (node for part in loops for node in part.nodes)
         weights = (n.inputs[1] for n in in_loops if n.op.form in (Form.PRODUCT, Form.EDGES))
         self._work = 1 + sum(sample_size(node.shape) for node in state)
         self._work += sum(sample_size(node.shape) for node in weights) // _WEIGHTS_PER_STATE

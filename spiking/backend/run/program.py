@@ -344,7 +344,7 @@ def _stage(scheduled: Scheduled, engine: str, target: Target | str, dtype: torch
     if part.nodes[0].op is NORMALIZE:
         assert isinstance(target, Target)
         return Statistics(part, target)
-    if mode is Mode.BATCHED and part.carries:
+    if mode is Mode.OVER_TIME:
         return OverTime(part, {} if isinstance(target, str) else target.shortcuts)
     if mode is Mode.BATCHED:
         if isinstance(target, str):

@@ -20,9 +20,10 @@ _MOST_PRODUCTS = 4
 class Mode(enum.Enum):
     """How a part runs."""
 
-    BATCHED = enum.auto()
-    KERNEL = enum.auto()
-    STEPPED = enum.auto()
+    BATCHED = enum.auto()  #: One call, in which the steps stand for further samples.
+    OVER_TIME = enum.auto()  #: One convolution along the steps.
+    KERNEL = enum.auto()  #: A generated loop over the steps.
+    STEPPED = enum.auto()  #: PyTorch's operations, a step at a time.
 
 
 class Scheduled(NamedTuple):
@@ -235,7 +236,7 @@ def _classify(
     simple = (Form.LEAF, Form.ELEMENTWISE, Form.VIEW, Form.HISTORY, Form.EDGES)
     joins = not obstacles and (joins_all or all(node.op.form in simple for node in nodes))
     if not obstacles and _is_convolution_over_time(nodes):
-        return _Component(nodes, Mode.BATCHED, joins=False)
+        return _Component(nodes, Mode.OVER_TIME, joins=False)
     if not alone:
         mode = Mode.STEPPED if obstacles else Mode.KERNEL
         return _Component(nodes, mode, "".join(obstacles[:1]), joins)
@@ -252,7 +253,7 @@ def _classify(
 
 def _as_kernel(component: _Component, layout: Layout) -> _Component:
     [node, *others] = component.nodes
-    if component.mode is Mode.BATCHED and _is_convolution_over_time(component.nodes):
+    if component.mode is Mode.OVER_TIME:
         return component._replace(mode=Mode.KERNEL)
     if others or node.op.form is not Form.PRODUCT or layout.obstacle(node):
         return component
