@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from spiking.backend import Backend, Symbol
+from spiking.layers.dynamic_synapses import DynamicSynapses
 from spiking.layers.dynamics import SynapseModel
-from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.weights import (
     as_bias,
     as_parameter,
@@ -19,7 +19,7 @@ from spiking.network.checks import as_tensor
 from spiking.network.groups import Group
 
 
-class Dense(PerSynapse):
+class Dense(DynamicSynapses):
     """Delivers `x @ weight.T + bias`. Groups of several axes are flattened.
 
     Args:

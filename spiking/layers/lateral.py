@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from spiking.backend import Backend, GraphError, Symbol
+from spiking.layers.dynamic_synapses import DynamicSynapses
 from spiking.layers.dynamics import SynapseModel
-from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.weights import as_parameter
 from spiking.network.checks import as_tensor, require_plain_number
 from spiking.network.connection import Connection
@@ -18,7 +18,7 @@ from spiking.network.groups import Group, GroupSlice
 from spiking.network.model import NeuronModel
 
 
-class OneToOne(PerSynapse):
+class OneToOne(DynamicSynapses):
     """Connects each neuron to the one of the same rank in a group of the same size.
 
     Args:

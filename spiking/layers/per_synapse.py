@@ -8,27 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spiking.backend import BATCH, Backend, GraphError, Symbol
-from spiking.backend.describe.builder import add_window
-from spiking.backend.describe.symbol import by_mode, leaf, lift, number
+from spiking.backend import BATCH, Backend, Symbol
+from spiking.backend.describe.symbol import by_mode, leaf
 from spiking.backend.graph.edges import shift_index
 from spiking.backend.graph.operations import INDEX, TENSOR
 from spiking.backend.shapes import sample_size
 from spiking.backend.tensors import Derived, has_values
 from spiking.backend.time import to_steps
 from spiking.layers.delays import MOST_SLOTS, Delays
-from spiking.layers.dynamics import SynapseModel
 from spiking.layers.weights import as_parameter, as_values, require_room
-from spiking.network.checks import as_tensor, initial_of, require_non_negative, require_plain_number
+from spiking.network.checks import initial_of, require_non_negative, require_plain_number
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
-from spiking.network.model import Learnable, needs_shape
-from spiking.network.stepping import start_nodes, step_nodes
+from spiking.network.model import Learnable
 from spiking.parameters.expression import Expression
 from spiking.parameters.sites import Sites
 
-#: Stands in a model for a parameter whose tensor the connection holds.
-_HELD: list[float] = []
 #: The most elements of a matrix with a weight for every delay: learnable ones, and fixed ones.
 _LARGEST, _LARGEST_FIXED = 1 << 26, 1 << 22
 #: What each of those takes in a run that trains: its share, its weight and their gradients.
@@ -38,7 +33,7 @@ _NEEDS_LEARNABLE = (
 )
 
 
-def _require_within_bounds(given: Any, values: Tensor) -> None:
+def require_within_bounds(given: Any, values: Tensor) -> None:
     """A parameter object can be checked only once it has been drawn."""
     if isinstance(given, Learnable) and (bounds := given.bounds()):
         bounds.check(values)
@@ -63,8 +58,6 @@ class PerSynapse(Connection):
     weight: nn.Parameter
     delay: Any
     max_delay: float | None
-    #: As it was given. Its tensors are the connection's own, as "dynamics_<parameter>".
-    _dynamics: SynapseModel | None = None
     spread: float = 0.0
     #: Whether that has ever been above 0. Annealing it to 0 then changes nothing in the graph.
     _has_spread = False
@@ -99,59 +92,8 @@ class PerSynapse(Connection):
             self._set_delay(value)
         elif name == "spread":
             self._set_spread(value)
-        elif name == "dynamics":
-            self._set_dynamics(value)
         else:
             super().__setattr__(name, value)
-
-    @property
-    def dynamics(self) -> SynapseModel | None:
-        """Its short-term plasticity, with the values that the parameters have now."""
-        if self._dynamics is None:
-            return None
-        return self._dynamics._replace(**{k: self.as_given(x) for k, x in self._varied().items()})
-
-    @dynamics.setter
-    def dynamics(self, model: SynapseModel | None) -> None:
-        self._set_dynamics(model)
-
-    def _varied(self) -> dict[str, str]:
-        """The parameters of the dynamics that are tensors, each with its attribute."""
-        given = self._dynamics.numeric_parameters() if self._dynamics else {}
-        return {k: f"dynamics_{k}" for k, x in given.items() if not isinstance(x, numbers.Real)}
-
-    def _set_dynamics(self, model: SynapseModel | None) -> None:
-        if model is not None and not isinstance(model, SynapseModel):
-            raise TypeError(
-                f"dynamics must be a SynapseModel such as TsodyksMarkram(), not {model!r}"
-            )
-        if model and (
-            model.learned() or any(isinstance(x, nn.Module) for x in vars(model).values())
-        ):
-            raise TypeError(
-                f"a SynapseModel has no learned variables and no modules, as {model} does; use "
-                "Learnable parameters, or a Learner"
-            )
-        tensors, shape = {}, tuple(self.weight.shape)
-        for name, value in (model.numeric_parameters() if model else {}).items():
-            if not isinstance(value, numbers.Real):
-                given = initial_of(value)
-                is_single = not (needs_shape(value) or as_tensor(given).ndim)
-                make = as_parameter if isinstance(value, Learnable | nn.Parameter) else as_values
-                tensors[name] = make(self, name, given, () if is_single else shape)
-                _require_within_bounds(value, tensors[name])
-        if model:
-            model._replace(**tensors).check()
-        for attribute in self._varied().values():
-            delattr(self, attribute)
-            self.set_bounds(attribute, None)
-        super().__setattr__("_dynamics", model and model._replace(**dict.fromkeys(tensors, _HELD)))
-        for name, x in tensors.items():
-            self.set_bounds(f"dynamics_{name}", getattr(model, name))
-            if isinstance(x, nn.Parameter):
-                self.register_parameter(f"dynamics_{name}", x)
-            else:
-                self.register_buffer(f"dynamics_{name}", x.to(self.weight.device))
 
     def _set_spread(self, spread: float) -> None:
         require_plain_number("spread", spread)
@@ -187,7 +129,7 @@ class PerSynapse(Connection):
         )
         if learnable:
             value = as_parameter(self, "delay", initial_of(value), shape)
-            _require_within_bounds(given, value)
+            require_within_bounds(given, value)
         elif value is not None and not isinstance(value, numbers.Real):
             value = as_values(self, "delay", value, shape).to(self.weight.device)
         if value is not None and not trained:
@@ -248,11 +190,7 @@ class PerSynapse(Connection):
         return () if self._buffers.get("delay") is None else self._delay_extremes()
 
     def has_synapse_list(self) -> bool:
-        has_delays = self.has_learnable_delay() or isinstance(self.delay, Tensor)
-        return has_delays or self._has_dynamics_by_synapse()
-
-    def _has_dynamics_by_synapse(self) -> bool:
-        return any(getattr(self, name).ndim for name in self._varied().values())
+        return self.has_learnable_delay() or isinstance(self.delay, Tensor)
 
     def _structure(self) -> list[Tensor]:
         """The tensors on which `synapse_ranks` depends."""
@@ -329,71 +267,18 @@ class PerSynapse(Connection):
 
     def _deliver(self, backend: Backend, user: Connection) -> Symbol:
         """The weighted sums of what arrives at this connection, or at a copy of it."""
-        x = backend.read(user.get_input_name()).flatten(1)
+        return self._weighted_sums(backend, backend.read(user.get_input_name()).flatten(1))
+
+    def _weighted_sums(self, backend: Backend, x: Symbol) -> Symbol:
         weight, size = backend.read(self.get_weight_name()), self.post_assembly.size
-        if self._dynamics and user is self:
-            if self._has_dynamics_by_synapse():
-                return self._deliver_by_synapse(backend, x, weight)
-            # With the same parameters, all the synapses of a pre neuron are in the same state.
-            width, recent = self.pre_assembly.size, self.variable_name("recent_output")
-            if isinstance(self.delay, Tensor):
-                steps = sample_size(x.shape) // width
-                newest = x.apply("excerpt", start=(steps - 1) * width, size=width)
-                x = add_window(backend, recent, self._step_dynamics(backend, newest), steps)
-            else:
-                x = self._step_dynamics(backend, x)
         if isinstance(self.delay, Tensor):
             return self._deliver_with_delays(backend, x, weight)
         if not self.has_synapse_list():
             return self._product(x, weight)
         return x.apply("spread", weight.flatten(), *self._listed_ends(backend.dt), size=size)
 
-    def _deliver_by_synapse(self, backend: Backend, x: Symbol, weight: Symbol) -> Symbol:
-        """Each synapse has its own state, so spikes are spread to the edges, and on from there."""
-        if self.has_learnable_delay():
-            raise GraphError(
-                f"{self.display_name()} has learnable delays, which share a spike between two "
-                "steps, so its dynamics must be the same for all synapses; give them as numbers"
-            )
-        sources, targets = self._edge_symbols(backend, x)
-        count = self.weight.numel()
-        ranks = torch.arange(count, device="cpu")
-        edges, ones = leaf(INDEX, (count,), fetch=lambda: ranks), number(1, (count,))
-        output = self._step_dynamics(backend, x.apply("spread", ones, sources, edges, size=count))
-        return output.apply(
-            "spread", weight.flatten(), edges, targets, size=self.post_assembly.size
-        )
-
-    def _step_dynamics(self, backend: Backend, spikes: Symbol) -> Symbol:
-        """Add the variables and the step of the synapses' model, and return its output."""
-        model, varied = self.dynamics, self._varied()
-        assert model is not None
-        parameters, examples = {}, {}
-        for name, value in model.numeric_parameters().items():
-            symbol = (
-                backend.read(self.variable_name(varied[name])) if name in varied else lift(value)
-            )
-            parameters[name] = symbol.flatten() if symbol.ndim else symbol
-            examples[name] = (
-                as_tensor(initial_of(value)).detach().reshape([-1] * parameters[name].ndim)
-            )
-        variables = {"spikes": spikes}
-        bound, prefix = model.bound_to(parameters), self.variable_name("dynamics.")
-        for name, value in start_nodes(self, bound, spikes.shape, prefix, {}).items():
-            backend.add_variable(self.variable_name(f"dynamics.{name}"), spikes.shape, value)
-            variables[name] = backend.read(self.variable_name(f"dynamics.{name}"))
-        after = step_nodes(self, model, parameters, variables, examples, backend)
-        if "output" not in after:
-            raise GraphError(f"{type(model).__name__}.step must assign s.output")
-        for name in (each for each in after if each != "spikes"):
-            backend.write(self.variable_name(f"dynamics.{name}"), after[name])
-        output: Symbol = after["output"].broadcast_to(spikes.shape)
-        return output
-
     def extra_repr(self) -> str:
-        kind = type(self._dynamics).__name__
-        text = super().extra_repr() + (f", spread={self.spread:g}" if self.spread else "")
-        return text + (f", dynamics={kind}" if self._dynamics else "")
+        return super().extra_repr() + (f", spread={self.spread:g}" if self.spread else "")
 
     def pair_sums(self, backend: Backend, post: Symbol, pre: Symbol) -> Symbol:
         if not self.has_synapse_list():

@@ -9,6 +9,7 @@ from torch import Tensor
 from spiking.backend import Backend
 from spiking.backend.tensors import Derived, has_values
 from spiking.layers import sampling
+from spiking.layers.dynamic_synapses import DynamicSynapses
 from spiking.layers.dynamics import SynapseModel
 from spiking.layers.per_synapse import PerSynapse
 from spiking.layers.weights import as_parameter, default_weight, require_room, require_shape
@@ -20,7 +21,7 @@ from spiking.parameters.expression import Expression, evaluate
 _BYTES = 64
 
 
-class Sparse(PerSynapse):
+class Sparse(DynamicSynapses):
     """Synapses between some pairs of neurons. Give one of `p`, `indegree`, `outdegree` and `edges`.
 
     Its memory follows the synapses, and its time the spikes. Groups are flattened. The random
