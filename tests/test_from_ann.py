@@ -8,6 +8,7 @@ import torch
 from helpers import close
 from torch import nn
 from torch.nn import functional
+from torch.nn.utils import prune
 
 import spiking as sp
 
@@ -46,6 +47,16 @@ def test_the_mean_output_tends_to_the_original():
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
     assert errors[2] < 0.02 * expected.std(0).mean()
     assert "stepped" not in sp.explain(snn)
+
+
+def test_a_pruned_network_converts_with_its_weights_in_use():
+    ann, x = nn.Sequential(nn.Linear(4, 9), nn.ReLU(), nn.Linear(9, 2)), torch.randn(50, 4)
+    for layer in (ann[0], ann[2]):
+        prune.l1_unstructured(layer, "weight", 0.5)
+    found = sp.from_ann(ann, x)(x, steps=8)
+    for layer in (ann[0], ann[2]):
+        prune.remove(layer, "weight")
+    close(found, sp.from_ann(ann, x)(x, steps=8))
 
 
 def test_it_spikes_and_can_be_recorded_copied_and_loaded():

@@ -1,6 +1,7 @@
 """How a connection holds a `SynapseModel`, and runs it between its spikes and its weights."""
 
 import numbers
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +39,12 @@ class DynamicSynapses(PerSynapse):
     @dynamics.setter
     def dynamics(self, model: SynapseModel | None) -> None:
         self._set_dynamics(model)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "dynamics":  # PyTorch would take a module for a child, and not ask the property.
+            self._set_dynamics(value)
+        else:
+            super().__setattr__(name, value)
 
     def _varied(self) -> dict[str, str]:
         """The parameters of the dynamics that are tensors, each with its attribute."""

@@ -160,9 +160,8 @@ class Stepper:
             if batch != len(samples):
                 raise ValueError(f"the mask is for {len(samples)} samples, but there are {batch}")
             mask = samples.to(x.device).view(-1, *[1] * (len(carry.read.shape) - 1))
-            rested[name] = torch.where(
-                mask, 0 if name.endswith(LOW) else compiled.at_rest(name, x), x
-            )
+            rest = 0 if name.endswith(LOW) else compiled.at_rest(name, x)
+            rested[name] = torch.where(mask, rest, x)
         return State(rested, step=state.step)
 
 
