@@ -34,6 +34,7 @@ nav:
       - Architecture: architecture.md
       - CUDA: cuda.md
       - Contributing: contributing.md
+exclude_docs: hooks/
 theme: readthedocs
 validation:
   anchors: warn
@@ -43,6 +44,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/hooks/internal.py]
             show_source: false
             show_bases: true
             merge_init_into_class: true

@@ -187,7 +187,10 @@ def test_the_manual_builds_without_warnings(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "homeostatic" in (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
+    reference = (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
+    assert "homeostatic" in reference
+    assert "spiking.Connection.pair_sums" in reference
+    assert "spiking.Connection.delay_range" not in reference
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The two promises: what a release offered still works, and what it saved still opens."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -68,6 +69,21 @@ def test_every_public_name_still_takes_the_same_calls(folder):
             assert all(each in now[name] for each in old), name
             added = [each for each in now[name] if each not in old]
             assert all(kind.startswith("VAR") or default for _, kind, default in added), name
+
+
+def test_a_new_member_is_described_or_marked_as_internal():
+    """So that nothing becomes a promise by accident. A method's own docstring is not enough."""
+    released = json.loads((FOLDERS[-1] / "surface.json").read_text(encoding="utf-8"))
+    known = {name.rpartition(".")[2] for name in released} | {*dir(torch.nn.Sequential)}
+    pages = (Path(__file__).parents[1] / "docs").rglob("*.md")
+    manual = " ".join(x.read_text(encoding="utf-8") for x in pages if x.stem != "architecture")
+    undescribed = set()
+    for holder, _, member in (name.rpartition(".") for name in surface()):
+        bases = getattr(getattr(sp, holder, None), "__mro__", ())
+        described = " ".join([manual, *(base.__doc__ or "" for base in bases)])
+        if member not in known and not re.search(rf"\b{member}\b", described):
+            undescribed.add(f"{holder}.{member}")
+    assert not undescribed
 
 
 def test_the_recorded_networks_hold_every_built_in_part():

@@ -84,7 +84,7 @@ class _Fixed(nn.Module):
 
 
 def _at_rest(scope: Scope) -> dict[str, Tensor]:
-    rest = {}
+    rest: dict[str, Tensor] = {}
     for prefix, network, _, result in scope.calls:
         compiled = network.compiled_form()
         for source in compiled.sources.values():

@@ -22,6 +22,7 @@ from spiking.layers.sequential import Sequential, shape_after
 from spiking.network.assembly import Component
 from spiking.network.checks import require_choice, require_duration
 from spiking.network.hooks import without_user_hooks
+from spiking.network.internal import Internal, internal
 from spiking.network.model import NeuronModel
 from spiking.network.network import Network
 from spiking.network.numbered import Numbered, holds_networks, wants_operator
@@ -43,9 +44,9 @@ class Block(nn.Sequential, Numbered):
         dt, engine: As for a `Network`.
     """
 
-    is_block = True
+    is_block: Internal[bool] = True
     #: Variables of its last layer. If it has any, a call gives a tuple: the output, and then these.
-    further_outputs: tuple[str, ...] = ()
+    further_outputs: Internal[tuple[str, ...]] = ()
 
     def __init__(self, *layers: Any, dt: float = 1.0, engine: str = "auto") -> None:
         by_name = len(layers) == 1 and isinstance(layers[0], Mapping)
@@ -72,6 +73,7 @@ class Block(nn.Sequential, Numbered):
             results = custom_op.call(self, [x], [int(recompute), int(last)])
         return tuple(results) if self.further_outputs else results[0]
 
+    @internal
     def flat_forward(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
         """`forward`, from and to plain lists."""
         [x], (recompute, channels_last) = given, map(bool, options)
@@ -96,6 +98,7 @@ class Block(nn.Sequential, Numbered):
             vars(self)["_latest"] = used
         return [_arranged(y, channels_last) for y in (x, *further)]
 
+    @internal
     def flat_examples(self, given: list[Tensor], options: list[int]) -> list[Tensor]:
         """An empty tensor like the result of that. Nothing is compiled or run."""
         [x], shape = given, tuple(map(int, given[0].shape[2:]))
@@ -113,6 +116,7 @@ class Block(nn.Sequential, Numbered):
         results = range(1 + len(self.further_outputs))
         return [_arranged(torch.empty_like(y), bool(options[1])) for _ in results]
 
+    @internal
     def latest_networks(self) -> list[Sequential]:
         """The chains of its last call, in the modes that it is in now."""
         chains = vars(self).get("_latest", [])

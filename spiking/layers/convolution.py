@@ -14,6 +14,7 @@ from spiking.layers.weights import as_bias, as_parameter, default_weight
 from spiking.network.checks import require_count
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
+from spiking.network.internal import internal
 
 
 class Conv(Connection):
@@ -58,6 +59,7 @@ class Conv(Connection):
         self.weight = as_parameter(self, "weight", weight, shape)
         self.register_parameter("bias", as_bias(self, bias, self.weight))
 
+    @internal
     def window_options(self) -> dict[str, Any]:
         """The options of its operation in the graph."""
         return {name: getattr(self, name) for name in ("stride", "padding", "dilation", "groups")}
@@ -108,6 +110,7 @@ class Pool(Connection):
         with naming_both_ends(self):
             _require_fit(pool_shape(pre.output_shape, **self.window_options()), post)
 
+    @internal
     def window_options(self) -> dict[str, Any]:
         """The options of its operation in the graph."""
         names = ("kernel_size", "operation", "stride", "padding", "dilation")

@@ -7,6 +7,7 @@ from torch import nn
 
 from spiking.network.assembly import Assembly, Component
 from spiking.network.groups import UNKNOWN
+from spiking.network.internal import internal
 from spiking.network.model import NeuronModel, needs_shape
 from spiking.network.neuron_group import NeuronGroup
 
@@ -21,6 +22,7 @@ class NeuronLayer(NeuronGroup):
         else:
             super().__init__(UNKNOWN, model)
 
+    @internal
     def take_shape(self, shape: tuple[int, ...]) -> Self:
         """Become a group of that shape, for good."""
         if self.shape:
@@ -36,6 +38,7 @@ class NeuronLayer(NeuronGroup):
         self.set_shape(shape)
         return self
 
+    @internal
     def twin(self) -> Self:
         """Another layer with the same tensors and hooks, to be given one of a block's shapes."""
         twin = object.__new__(type(self))

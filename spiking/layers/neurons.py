@@ -16,6 +16,7 @@ from spiking.network.checks import (
     require_positive,
     require_surrogate,
 )
+from spiking.network.internal import internal
 from spiking.network.model import NeuronModel, Value
 
 _TIME_CONSTANTS = ("tau", "tau_syn", "tau_adapt", "tau_theta")
@@ -102,6 +103,7 @@ class Firing(NeuronModel):
     def state(self) -> Mapping[str, Value]:
         return {"v": 0.0} if self.is_zero("refractory") else {"v": 0.0, "hold": 0.0}
 
+    @internal
     def spikes_at(self, margin: Tensor) -> Tensor:
         """The spikes of neurons that are this far above their thresholds."""
         return spikes_at(self.surrogate, margin, strict=self.strict_threshold)

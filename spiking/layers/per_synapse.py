@@ -20,6 +20,7 @@ from spiking.layers.weights import as_parameter, as_values, require_room
 from spiking.network.checks import initial_of, require_non_negative, require_plain_number
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
+from spiking.network.internal import internal
 from spiking.network.model import Learnable
 from spiking.parameters.expression import Expression
 from spiking.parameters.sites import Sites
@@ -67,6 +68,7 @@ class PerSynapse(Connection):
         self.max_delay = max_delay
         self._extremes, self._listed = Derived(), Derived()
 
+    @internal
     def synapse_ranks(self) -> tuple[Tensor, Tensor]:
         """Each synapse's pre and post neuron, in shapes that broadcast to that of the weight."""
         raise NotImplementedError
@@ -108,6 +110,7 @@ class PerSynapse(Connection):
             self._buffers["_spread_stamp"] = torch.empty(0, device=device)
             self._non_persistent_buffers_set.add("_spread_stamp")
 
+    @internal
     def has_learnable_delay(self) -> bool:
         """Whether the delay is a parameter, or is derived from one."""
         return "delay" in self._parameters or "delay" in self.derived_tensors()

@@ -14,6 +14,7 @@ from spiking.layers.readout import Kind, Readout
 from spiking.network.assembly import Component
 from spiking.network.connection import Connection
 from spiking.network.groups import Group, Input
+from spiking.network.internal import internal
 from spiking.network.model import NeuronModel
 from spiking.network.network import Network
 from spiking.network.neuron_group import NeuronGroup
@@ -64,6 +65,7 @@ class Sequential(Network):
             self._add("readout", Readout(last, readout))
 
     @property
+    @internal
     def layer_names(self) -> list[str]:
         """The names of the parts that the layers became, in order."""
         return self._layers

@@ -26,6 +26,7 @@ from spiking.layers.weights import as_parameter
 from spiking.network.checks import as_tensor, require_choice, require_plain_number
 from spiking.network.connection import Connection
 from spiking.network.groups import Group
+from spiking.network.internal import internal
 
 
 class SharedProjection(Connection):
@@ -180,6 +181,7 @@ class SharedProjection(Connection):
         return original.weight if original else super().__getattr__(name)
 
     @property
+    @internal
     def synapse_recipe(self) -> tuple[str, dict[str, Any]] | None:
         """The method that gave it its synapses, and that call's arguments without the weights."""
         return self._recipe

@@ -13,6 +13,7 @@ from spiking.backend.describe.builder import add_tensor
 from spiking.network import derived
 from spiking.network.bounds import Bounds
 from spiking.network.hooks import tensor_hooks
+from spiking.network.internal import internal
 from spiking.network.model import Learnable
 
 
@@ -40,33 +41,40 @@ class Component(nn.Module):
         """The backend's name for one of its own variables: "<path>.<attribute>"."""
         return f"{self.path}.{attribute}" if self.path else attribute
 
+    @internal
     def display_name(self) -> str:
         """How to speak of it in a message."""
         return repr(self.path) if self.path else f"an unnamed {type(self).__name__}"
 
+    @internal
     def declare_variables(self, backend: Backend) -> None:
         """Declare what others may read before this part is built."""
         for attribute in self.tensor_names():
             add_tensor(backend, self.variable_name(attribute), self.tensor_source(attribute))
 
+    @internal
     def tensor_names(self) -> list[str]:
         """Those of its parameters and buffers, and of what is derived from them, in the graph."""
         own = [name for name, x in (self._parameters | self._buffers).items() if x is not None]
         return [name for name in (*own, *self.derived_tensors()) if not name.startswith("_")]
 
+    @internal
     def derived_tensors(self) -> dict[str, nn.Module]:
         """For each tensor that is parametrized, pruned or normalised, the module that does it."""
         return dict.fromkeys(derived.derived_names(self), self)
 
+    @internal
     def tensor_in_use(self, name: str) -> Tensor:
         """A tensor as the current run has it."""
         x = self._before_bounds(name)
         return self._bounds[name].applied(x) if name in self._bounds else x
 
+    @internal
     def bounds_of(self, name: str) -> Bounds | None:
         """Those of a tensor that was given as a bounded `Learnable`."""
         return self._bounds.get(name)
 
+    @internal
     def set_bounds(self, name: str, given: object) -> None:
         """Note those of what has been given for a tensor; or that it has none."""
         bounds = given.bounds() if isinstance(given, Learnable) else None
@@ -75,6 +83,7 @@ class Component(nn.Module):
             own.update({name: bounds}) if bounds else own.pop(name)
             self.mark_changed()
 
+    @internal
     def as_given(self, name: str) -> Any:
         """An attribute as a constructor would take it: with its bounds, if it has any."""
         if (bounds := self.bounds_of(name)) is None:
@@ -96,6 +105,7 @@ class Component(nn.Module):
         holder = self.derived_tensors().get(name)
         return getattr(self, name) if holder is None else derived.evaluate(holder, name)
 
+    @internal
     def tensor_source(self, name: str) -> Callable[[], Tensor]:
         """A quick form of `tensor_in_use`, which holds until the network compiles again."""
         if name in self._bounds:
@@ -106,6 +116,7 @@ class Component(nn.Module):
                 return fetch
         return partial(self.tensor_in_use, name)
 
+    @internal
     def changeable_tensor(self, name: str, changer: str) -> Tensor:
         """A tensor that is about to be changed in place. A derived one would forget the change."""
         if name in self.derived_tensors():
@@ -116,14 +127,17 @@ class Component(nn.Module):
             )
         return getattr(self, name)
 
+    @internal
     def graph_signature(self) -> tuple[object, ...]:
         """What the graph depends on that can change without an assignment; mostly nothing."""
         return ()
 
+    @internal
     def change_count(self) -> int:
         """How often `mark_changed` has been called."""
         return self._revision
 
+    @internal
     def mark_changed(self) -> None:
         """Make the network compile again on its next run."""
         vars(self)["_revision"] = self._revision + 1
@@ -187,22 +201,27 @@ class Assembly(Component):
 class Output(Component):
     """A part that makes a result of the run out of one variable."""
 
+    @internal
     def wanted_variable(self) -> tuple[str, bool]:
         """The variable, and whether it is needed at every step rather than after the last."""
         raise NotImplementedError
 
+    @internal
     def result_from_variable(self, value: Tensor, steps: int, dt: float) -> Tensor:
         """The value may have any order in memory."""
         raise NotImplementedError
 
+    @internal
     def result_shape(self) -> tuple[int, ...]:
         """That of its result, after the batch axis."""
         raise NotImplementedError
 
+    @internal
     def traced_variable(self) -> str:
         """The variable that it reduces over time."""
         raise NotImplementedError
 
+    @internal
     def result_from_trace(self, trace: Tensor, live: Tensor, dt: float) -> Tensor:
         """The result from that variable, in the steps of each sample that `live` marks."""
         raise NotImplementedError

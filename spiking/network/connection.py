@@ -12,6 +12,7 @@ from spiking.backend.time import to_steps
 from spiking.network.assembly import Component
 from spiking.network.checks import require_non_negative
 from spiking.network.groups import Group
+from spiking.network.internal import Internal, internal
 from spiking.network.model import NeuronModel
 from spiking.network.whole_numbers import WholeNumbers
 from spiking.parameters.sites import Sites
@@ -34,7 +35,7 @@ class Connection(Component):
             inputs has a target for each.
     """
 
-    other_pre: tuple[Group, ...] = ()
+    other_pre: Internal[tuple[Group, ...]] = ()
 
     def __init__(
         self, pre: Group, post: Group, *, delay: float | None = None, target: str = "exc"
@@ -56,10 +57,12 @@ class Connection(Component):
         """The name of what arrives from the pre group in this step."""
         return self.variable_name("input")
 
+    @internal
     def all_pre_groups(self) -> tuple[Group, ...]:
         """`pre_assembly`, and for a module of several inputs the others."""
         return (self.pre_assembly, *self.other_pre)
 
+    @internal
     def all_input_names(self) -> list[str]:
         """The name of what arrives from each of those."""
         others = (self.variable_name(f"input{k}") for k in range(2, len(self.all_pre_groups()) + 1))
@@ -83,6 +86,7 @@ class Connection(Component):
         text += f", delay={self.delay}" if isinstance(self.delay, numbers.Real) else ""
         return text + ("" if self.target == "exc" else f", target={self.target!r}")
 
+    @internal
     def copied_connection(self) -> "Connection | None":
         """The connection whose weights and delay it has, if it is a copy."""
         return None
@@ -102,6 +106,7 @@ class Connection(Component):
             )
         return post
 
+    @internal
     def require_own_weights(self, rule: str) -> None:
         """Raise a `GraphError` if synapses share their weights, as those of a kernel do."""
         if type(self).values_at_synapses is Connection.values_at_synapses:
@@ -131,33 +136,40 @@ class Connection(Component):
         """From one value for each row, along the last axis, to what broadcasts to the weight."""
         return values.reshape(*values.shape, *[1] * (getattr(self.weight, "ndim", 0) - 1))
 
+    @internal
     def has_synapse_list(self) -> bool:
         """Whether kernels follow its synapses one by one, rather than by rows of a matrix."""
         return False
 
+    @internal
     def clear_absent_synapses(self, weight: Tensor) -> Tensor:
         """Zero a tensor like the weight wherever the `mask` is, in place, and return it."""
         mask = getattr(self, "mask", None)
         return weight if mask is None else weight.masked_fill_(mask.to(weight.device) == 0, 0)
 
+    @internal
     def parameter_sites(self, name: str, shape: tuple[int, ...]) -> Sites:
         """What a parameter object is evaluated for, when it is given as `name`."""
         return Sites(f"the {name} of a {self._get_name()} {self.display_ends()}", shape)
 
+    @internal
     def delay_range(self, dt: float, cyclic: bool) -> range:
         """The delays that its synapses may have, in steps. `cyclic` says that it is on a cycle."""
         steps = int(cyclic) if self.delay is None else to_steps(self.delay, dt)
         return range(steps, steps + 1)
 
+    @internal
     def adapted_model(self, model: NeuronModel) -> NeuronModel:
         """The post group's model as it acts under this connection."""
         return model
 
+    @internal
     def display_ends(self) -> str:
         """How to speak of its two groups in a message."""
         sources = " and ".join(each.display_name() for each in self.all_pre_groups())
         return f"from {sources} to {self.post_assembly.display_name()}"
 
+    @internal
     def validate_delay(self) -> None:
         """Raise an error if `delay` has been given a value that it cannot take."""
         if self.delay is not None:
@@ -194,7 +206,7 @@ class Learner(Component):
     """
 
     #: Learners of a higher phase are built later, and so see what the others have written.
-    build_phase: ClassVar[int] = 0
+    build_phase: ClassVar[Internal[int]] = 0
 
     def __init__(self, connections: Connection | Iterable[Connection], *more: Connection) -> None:
         super().__init__()

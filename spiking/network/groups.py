@@ -18,6 +18,7 @@ from spiking.backend.tensors import has_values
 from spiking.network.assembly import Assembly
 from spiking.network.checks import as_floating, require_count, require_duration
 from spiking.network.immutable import Immutable
+from spiking.network.internal import internal
 from spiking.parameters.expression import Expression, tensor_for
 from spiking.parameters.sites import Members, Sites
 from spiking.parameters.spatial import Positions
@@ -47,6 +48,7 @@ class Group(Assembly):
             raise TypeError("positions must come from spatial.grid(...) or spatial.free(...)")
         self.space = positions.placed(self.size) if positions else None
 
+    @internal
     def set_shape(self, shape: tuple[int, ...]) -> None:
         """For a group that is not yet part of a network."""
         vars(self).update(shape=shape, size=math.prod(shape))
@@ -91,6 +93,7 @@ class Group(Assembly):
             raise TypeError(f"a group takes a slice without a step, such as [:10], not {ranks!r}")
         return GroupSlice(self, *ranks.indices(self.size)[:2])
 
+    @internal
     def origin(self) -> "Group":
         """The group whose neurons it has: itself, unless it is a `DerivedGroup`."""
         return self
@@ -98,12 +101,14 @@ class Group(Assembly):
     def display_name(self) -> str:
         return f"{super().display_name()} {self.shape}"
 
+    @internal
     def draw_per_neuron(self, name: str, value: Expression) -> Tensor:
         """One value for each neuron."""
         ranks = torch.arange(self.size, device="cpu").view(self.shape)
         sites = Sites(f"{name} of {self.display_name()}", self.shape, self.members_at(ranks))
         return tensor_for(value, sites)
 
+    @internal
     def members_at(self, ranks: Tensor) -> Members:
         """The neurons of these ranks, as a parameter object sees them."""
         return Members(self.display_name(), self.space, ranks.cpu() if has_values(ranks) else ranks)
@@ -172,10 +177,12 @@ class Source(Group):
         )
         backend.write(self.output_name, backend.read(self.variable_name("spikes")))
 
+    @internal
     def is_constant_in_time(self) -> bool:
         """Whether one tensor holds for all the steps of a run."""
         return False
 
+    @internal
     def spike_feed(self, span: Span, dt: float, start: int) -> Feed:
         """Its spikes in a run that begins at step `start`, unless the caller gives them."""
         raise NotImplementedError

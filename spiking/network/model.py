@@ -12,6 +12,7 @@ from torch import Tensor
 from spiking.network.bounds import Bounds
 from spiking.network.checks import initial_of, require_number
 from spiking.network.immutable import Immutable
+from spiking.network.internal import internal
 from spiking.parameters.expression import Expression
 
 #: A numeric parameter. It is given as a number, a tensor or array (per neuron or per channel), a
@@ -41,6 +42,7 @@ class Learnable(Immutable):
         if bounds := self.bounds():
             bounds.check(self.initial)
 
+    @internal
     def bounds(self) -> Bounds | None:
         """Its `min` and `max`, unless it has neither."""
         return None if self.min is None and self.max is None else Bounds(self.min, self.max)
@@ -142,6 +144,7 @@ class NeuronModel(Immutable):
         signed = {"exc": (main, 1), "inh": (main, -1)} if main in self.inputs else {}
         return signed | {name: (name, 1) for name in self.inputs if name != main}
 
+    @internal
     def numeric_parameters(self) -> dict[str, Any]:
         """The parameters that become tensors: all numbers, unless annotated `int` or `bool`."""
         fields = getattr(self, "__dataclass_fields__", {})
@@ -154,10 +157,12 @@ class NeuronModel(Immutable):
             and getattr(fields.get(name), "type", None) not in (int, "int", bool, "bool")
         }
 
+    @internal
     def asking(self, mode: Callable[[], bool]) -> "NeuronModel":
         """The model whose `training` is what that function gives."""
         return self._replace(_ask_mode=mode)
 
+    @internal
     def bound_to(self, values: Mapping[str, Any]) -> "NeuronModel":
         """The model as `state` and `step` see it."""
         return self._replace(_given=self, **values)

@@ -17,6 +17,7 @@ from spiking.network.call import Options, call_for
 from spiking.network.checks import require_choice, require_duration
 from spiking.network.compiled import Compiled
 from spiking.network.connection import Connection
+from spiking.network.internal import Internal, internal
 from spiking.network.manners import idle_manners
 from spiking.network.numbered import Numbered, wants_operator
 from spiking.network.scope import current_scope
@@ -40,7 +41,7 @@ class Network(Assembly, Numbered):
 
     _anchor: Tensor
     #: Whether `forward` has kernels of its own for short runs, which never store their state.
-    closes_short_runs: ClassVar[bool] = False
+    closes_short_runs: ClassVar[Internal[bool]] = False
 
     def __init__(self, dt: float = 1.0, *, engine: str = "auto", batch_first: bool = False) -> None:
         super().__init__()
@@ -149,7 +150,8 @@ class Network(Assembly, Numbered):
         )
         return call_for(self, x, state, options).run(x, state, lengths, recompute)
 
-    flat_forward, flat_examples = as_operator.flat_forward, as_operator.flat_examples
+    flat_forward = internal(as_operator.flat_forward)
+    flat_examples = internal(as_operator.flat_examples)
 
     def explain(self, *, record: str | Iterable[str] = (), operations: bool = True) -> str:
         """As text: the graph, how each part will run, and why any part is not fused.
@@ -168,6 +170,7 @@ class Network(Assembly, Numbered):
             [head, *self.part_lines(program), *explain(program, operations=operations)]
         )
 
+    @internal
     def part_lines(self, program: Program) -> list[str]:
         """For `explain`: what each part is, and which have no work in a program."""
         compiled, lines = self.compiled_form(), []
@@ -180,6 +183,7 @@ class Network(Assembly, Numbered):
             lines += ["", f"{', '.join(path for path in idle if idle[path] == manner)}: {manner}"]
         return lines
 
+    @internal
     def part_manners(self) -> dict[str, str]:
         """For the path of each part, how it runs, in a few words."""
         program = self._program_to_show(())
@@ -211,6 +215,7 @@ class Network(Assembly, Numbered):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
 
+    @internal
     def compiled_form(self, x: Any = None) -> Compiled:
         """The network as it is now, described for the backend; perhaps for the input x."""
         compiled = vars(self).get("_compiled")
@@ -225,6 +230,7 @@ class Network(Assembly, Numbered):
                 vars(self)["_compiled"] = compiled
         return compiled
 
+    @internal
     def kind_of_run(self, parameters: Sequence[Tensor], x: Any) -> tuple[torch.dtype, torch.device]:
         """A run has the dtype of the parameters; without any, the widest of network and input."""
         tensors = parameters

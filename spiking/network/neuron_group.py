@@ -21,6 +21,7 @@ from spiking.backend.shapes import fits
 from spiking.network.checks import as_floating, as_tensor, initial_of, require_number
 from spiking.network.groups import Group
 from spiking.network.hooks import tensor_hooks
+from spiking.network.internal import internal
 from spiking.network.model import Learnable, NeuronModel, Neurons, Value, needs_shape
 from spiking.network.starts import RandomStart
 from spiking.network.stepping import start_nodes, step_nodes
@@ -226,6 +227,7 @@ class NeuronGroup(Group):
             for each in module.modules()
         )
 
+    @internal
     def check_values(self, dt: float) -> None:
         """Catch a tensor that training, or an edit in place, has taken out of its range.
 
@@ -240,6 +242,7 @@ class NeuronGroup(Group):
             except ValueError as error:
                 raise ValueError(f"in {self.display_name()}, {error}") from None
 
+    @internal
     def euler_constants(self, state: Mapping[str, Tensor] | None = None) -> Mapping[str, Value]:
         """The model's, with the group's tensors; for the state after a run, or else at rest."""
         model = self._current(self.model)
@@ -257,10 +260,12 @@ class NeuronGroup(Group):
         return model._replace(**{name: self.tensor_in_use(name) for name in names})
 
     @property
+    @internal
     def given_starts(self) -> dict[str, float | RandomStart]:
         """The state variables that `set` has given one number, or a distribution, to start from."""
         return dict(self._starts)
 
+    @internal
     def state_names(self) -> list[str]:
         """Those of the model's state variables."""
         parameters = {name: self._real(name).detach() for name in self.model.numeric_parameters()}

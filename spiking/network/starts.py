@@ -8,6 +8,7 @@ from spiking.backend.describe.symbol import lift, noise
 from spiking.backend.shapes import Shape
 from spiking.network.checks import require_non_negative
 from spiking.network.immutable import Immutable
+from spiking.network.internal import internal
 from spiking.network.model import Value
 from spiking.parameters.expression import Expression
 
@@ -15,9 +16,11 @@ from spiking.parameters.expression import Expression
 class RandomStart(Immutable):
     """Within a model's `state`, its arguments may be the model's parameters."""
 
+    @internal
     def drawn(self, shape: Shape, variable: str) -> Symbol:
         raise NotImplementedError
 
+    @internal
     def is_plain(self) -> bool:
         """Whether its arguments are all numbers."""
         return all(isinstance(x, numbers.Real) for x in vars(self).values())

@@ -9,6 +9,7 @@ from torch import Tensor
 from spiking.backend.describe.compensation import LOW
 from spiking.backend.eligibility.traces import BY
 from spiking.backend.errors import suggest
+from spiking.network.internal import internal
 
 
 class _Named(Mapping[str, Tensor]):
@@ -64,6 +65,7 @@ class State(_Named):
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
+    @internal
     def with_low_parts(self) -> dict[str, Tensor]:
         """All that it holds, which in float32 includes what slow variables have rounded away."""
         return {name: self[name] for name in self._tensors}

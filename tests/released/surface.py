@@ -3,6 +3,8 @@
 import inspect
 
 import spiking as sp
+import spiking.demo
+from spiking.network.internal import is_internal
 
 
 def parameters(function):
@@ -14,17 +16,22 @@ def parameters(function):
     return [[x.name, x.kind.name, None if x.default is x.empty else repr(x.default)] for x in found]
 
 
-def surface(holder=sp, prefix=""):
+def surface():
+    return _offered(sp, "") | _offered(spiking.demo, "demo.")
+
+
+def _offered(holder, prefix):
     found = {}
     for name in holder.__all__:
         value = getattr(holder, name)
         found[prefix + name] = parameters(value) if inspect.isroutine(value) else None
         if inspect.ismodule(value):
-            found |= surface(value, f"{name}.")
+            found |= _offered(value, f"{name}.")
         elif inspect.isclass(value) and value.__module__.startswith("spiking"):
             found[prefix + name] = parameters(value)
             ours = [base for base in value.__mro__ if base.__module__.startswith("spiking")]
-            for member in sorted({x for base in ours for x in vars(base) if not x.startswith("_")}):
+            members = {x for base in ours for x in vars(base) if not x.startswith("_")}
+            for member in sorted(x for x in members if not is_internal(value, x)):
                 method = getattr(value, member, None)  # Some exist only on instances.
                 is_method = inspect.isroutine(method)
                 found[f"{prefix}{name}.{member}"] = parameters(method) if is_method else None
