@@ -24,10 +24,10 @@ from helpers import seed  # noqa: E402
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-# Each example compiles kernels, so shrinking is left to the long profile.
-_phases = [Phase.explicit, Phase.generate]
-settings.register_profile("quick", max_examples=10, derandomize=True, phases=_phases, **_common)
-settings.register_profile("long", max_examples=200, **_common)
+# Each example compiles kernels, so shrinking one would take minutes.
+_common["phases"] = [Phase.explicit, Phase.generate]
+settings.register_profile("quick", max_examples=10, derandomize=True, **_common)
+settings.register_profile("long", max_examples=200, print_blob=True, **_common)
 settings.load_profile("quick")
 
 
