@@ -52,6 +52,20 @@ def test_any_network_streams(net, batch, training):
         follow(stream, runs, spikes(7, batch, *net.input.shape) * 1.5)
 
 
+def test_random_numbers_of_every_kind_are_drawn_as_in_runs():
+    net = sp.Network()
+    net.input = sp.Input(6)
+    layers = sp.Dropout(0.4, "step"), sp.Dropout(0.4, "run"), sp.Dropout(0.4, "step")
+    before = net.input
+    for k, layer in enumerate(layers):
+        net.add_module(f"cells{k}", group := sp.NeuronGroup(6, sp.LI()))
+        net.add_module(f"link{k}", sp.ModuleConnection(before, group, layer))
+        before = group
+    before.set(v=sp.NormalStart())
+    net.readout = sp.Readout(before, "trace")
+    follow(sp.Stream(net.double()), Runs(net), torch.rand(4, 2, 6).double())
+
+
 def test_outputs_and_states_that_are_kept_stay_right(engine):
     net, x = classifier(engine, recurrent=True, delay=3.0), spikes(12, 2, 6)
     net.readout.kind = "trace"

@@ -58,7 +58,7 @@ def noise(
     shape: Shape, *, normal: bool = False, per_run: bool = False, starts: str = ""
 ) -> "Symbol":
     """Random numbers, as `NOISE` has them."""
-    return leaf(NOISE, shape, varying=not per_run, normal=normal, starts=starts)
+    return leaf(NOISE, shape, varying=not per_run, per_run=per_run, normal=normal, starts=starts)
 
 
 def by_mode(module: torch.nn.Module, training: Any, evaluation: Any) -> "Symbol":

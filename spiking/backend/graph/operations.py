@@ -466,7 +466,7 @@ NUMBER = Operation("number", _outside, form=Form.LEAF)
 TENSOR = Operation("tensor", _outside, form=Form.LEAF)
 #: The same, for a tensor of integers.
 INDEX = Operation("index", _outside, form=Form.LEAF, traits=Trait.INDICES)
-#: Random numbers for each sample: uniform from 0 to 1, or `normal`. If it is static they are drawn
+#: Random numbers for each sample: uniform from 0 to 1, or `normal`. With `per_run` they are drawn
 #: once in a run, and perhaps only for the variable that it `starts`.
 NOISE = Operation("noise", _outside, form=Form.LEAF)
 #: 1 from the step on in which rounding is compensated, and 0 before.

@@ -111,6 +111,8 @@ class Program:
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
         self.inputs = {node for node in sequences if node.op is INPUT and node.varying}
         self.noise = [x for x in ordered(graph.values.values()) if x.op is NOISE and x.varying]
+        # A stream draws in each step what a run draws before its first, and so keeps that order.
+        self.noise.sort(key=lambda x: not x.options["per_run"])
         self._uniform = noise.plain_uniform if isinstance(target, str) else target.uniform
         self._clocks = {node for node in sequences if node.op is LATE}
         self.footprint = Footprint(

@@ -33,6 +33,7 @@ class Statics:
         if len(self.random) > 1:
             initial = (carry.initial for carry in graph.carries.values())
             self.random.sort(key=ordered([*graph.values.values(), *initial]).index)
+            self.random.sort(key=lambda x: not x.options["starts"])  # As a stream draws them.
         self._constants: tuple[int, Values] = (0, {})
 
         changing = {name for each in graph.periodic for name in each.variables}
