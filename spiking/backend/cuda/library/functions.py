@@ -86,11 +86,17 @@ def rint(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _reciprocal(k: tl.constexpr, like: tl.tensor) -> tl.tensor:
+    """Triton 3.0 would round a plain 1 / k to float32, also beside a float64."""
+    return tl.full(like.shape, 1 / k, like.dtype)
+
+
+@triton.jit
 def expm1(x: tl.tensor) -> tl.tensor:
     """Near 0, by the Taylor series."""
     series = x * 0 + 1
     for k in tl.static_range(13, 1, -1):
-        series = 1 + series * x * (1 / k)
+        series = 1 + series * x * _reciprocal(k, x)
     return tl.where(tl.abs(x) < 0.35, series * x, tl.exp(x) - 1)
 
 
@@ -115,7 +121,7 @@ def atan(x: tl.tensor) -> tl.tensor:
         y = divide(y, 1 + sqrt(1 + y * y))
     series = y * 0
     for k in tl.static_range(23, 0, -2):
-        series = 1 / k - series * y * y
+        series = _reciprocal(k, y) - series * y * y
     return 8 * y * series
 
 
