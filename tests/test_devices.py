@@ -131,6 +131,7 @@ def test_launches_on_cuda_do_not_grow_with_the_steps(workload, monkeypatch):
     assert cuda_host.launches(workload(10)) == cuda_host.launches(workload(1000)) < 60
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="it cannot checkpoint meta tensors")
 def test_delays_on_cuda_keep_each_spike_once(monkeypatch):
     monkeypatch.setitem(targets.TARGETS, "meta", targets.CUDA)
     job, saved = cuda_host.delays(), {}

@@ -28,7 +28,8 @@ class OverTime:
         width, start = before.options["width"], carried[carry.name]
         new = values[after.inputs[1]].to(span.dtype).expand(span.steps, span.batch, width)
         given = start, new.transpose(0, 1), values[product.inputs[1]]
-        if _CONV in self.shortcuts or is_traced() or not torch.is_grad_enabled():
+        can_checkpoint = not is_traced() and (not new.is_meta or torch.__version__ >= "2.6")
+        if _CONV in self.shortcuts or not (can_checkpoint and torch.is_grad_enabled()):
             y = self._convolved(*given)
         else:
             # PyTorch would keep the joined copy of the spikes. The backward pass only joins them
