@@ -1,6 +1,6 @@
 """Keeps the members that are marked as internal out of the reference."""
 
-from pkgutil import resolve_name
+import sys
 from typing import Any
 
 import griffe
@@ -10,7 +10,7 @@ from spiking.network.internal import is_internal
 
 class LeaveOutInternal(griffe.Extension):
     def on_class_members(self, *, cls: griffe.Class, **others: Any) -> None:
-        if cls.path.split(".")[1] in ("network", "learning", "layers"):
-            kind = resolve_name(cls.path)
+        # What importing the package has not loaded cannot be public.
+        if kind := getattr(sys.modules.get(cls.module.path), cls.name, None):
             for name in [name for name in cls.members if is_internal(kind, name)]:
                 cls.del_member(name)
