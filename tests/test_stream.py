@@ -52,9 +52,13 @@ def test_any_network_streams(net, batch, training):
         follow(stream, runs, spikes(7, batch, *net.input.shape) * 1.5)
 
 
-def test_random_numbers_of_every_kind_are_drawn_as_in_runs():
+@pytest.mark.parametrize("extra", [None, "unread mask", "first step is a run"])
+def test_random_numbers_of_every_kind_are_drawn_as_in_runs(extra):
     net = sp.Network()
     net.input = sp.Input(6)
+    if extra == "unread mask":
+        net.idle = sp.NeuronGroup(6, sp.Rate())
+        net.unread = sp.ModuleConnection(net.input, net.idle, sp.Dropout(0.4, "run"))
     layers = sp.Dropout(0.4, "step"), sp.Dropout(0.4, "run"), sp.Dropout(0.4, "step")
     before = net.input
     for k, layer in enumerate(layers):
@@ -62,6 +66,9 @@ def test_random_numbers_of_every_kind_are_drawn_as_in_runs():
         net.add_module(f"link{k}", sp.ModuleConnection(before, group, layer))
         before = group
     before.set(v=sp.NormalStart())
+    if extra == "first step is a run":
+        net.fc = sp.Dense(net.input, before)
+        net.norm = sp.L1Normalize(net.fc, every=1.0)
     net.readout = sp.Readout(before, "trace")
     follow(sp.Stream(net.double()), Runs(net), torch.rand(4, 2, 6).double())
 

@@ -1,1 +1,1 @@
-"""Saved networks, exchange through NIR, and event data."""
+"""Saved networks, exchange through NIR and ONNX, and event data."""

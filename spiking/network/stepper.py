@@ -120,7 +120,7 @@ class Stepper:
         return arguments.gather_inputs(x, compiled.inputs, device, arguments.FRAME)
 
     def _bind(self, frames: Frames, batch_size: int | None) -> Bound | None:
-        """None if every step has to be a run of its own."""
+        """None if the next step has to be a run of its own."""
         network, state = self.network, self._state
         compiled = network.compiled_form(frames)
         dtype, device = network.kind_of_run(compiled.parameters(), frames)
@@ -135,9 +135,8 @@ class Stepper:
             return None
         # Compensating from the first step spares a stream the pause for a new kernel later.
         program = compiled.program((), network.engine, dtype, device, horizon=math.inf, stream=True)
-        if any(each.every is None for each in program.graph.periodic) or any(
-            node.op is MODULE for node in program.statics.nodes
-        ):
+        is_due = any((self._steps + 1) % (each.every or 1) == 0 for each in program.graph.periodic)
+        if is_due or any(node.op is MODULE for node in program.statics.nodes):
             return None
         program.footprint.check(span)
         start = arguments.starting_values(state, compiled.state, program.graph.carries, span)

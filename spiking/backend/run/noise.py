@@ -5,13 +5,24 @@ from collections.abc import Callable, Container, Sequence
 import torch
 from torch import Tensor
 
-from spiking.backend.graph.nodes import Node
+from spiking.backend.graph.nodes import Graph, Node, ordered
+from spiking.backend.graph.operations import NOISE
 from spiking.backend.run.reference import Span, Values
 from spiking.backend.shapes import concrete, sample_size
 
 
 def plain_uniform(shape: Sequence[int], device: torch.device) -> Tensor:
     return torch.rand(shape, dtype=torch.float32, device=device)
+
+
+def in_order(graph: Graph, used: Container[Node]) -> list[Node]:
+    """What is drawn in each step. It is all that the graph has, whatever a run records.
+
+    A stream first draws what a run would before its first step, which is only what is `used`.
+    """
+    nodes = [x for x in ordered(graph.values.values()) if x.op is NOISE and x.varying]
+    masks = [x for x in nodes if x.options["per_run"] and x in used]
+    return [*masks, *(x for x in nodes if not x.options["per_run"])]
 
 
 def draw(

@@ -15,13 +15,12 @@ from torch.utils.checkpoint import checkpoint
 from spiking.backend.describe.compensation import FIRST_LATE_STEP, SCALE
 from spiking.backend.describe.lazy_decay import unscaled
 from spiking.backend.errors import FusionError
-from spiking.backend.graph.nodes import Graph, Node, Periodic, ordered, viewed
+from spiking.backend.graph.nodes import Graph, Node, Periodic, viewed
 from spiking.backend.graph.operations import (
     CALL,
     INPUT,
     LATE,
     MODULE,
-    NOISE,
     NORMALIZE,
 )
 from spiking.backend.run import noise
@@ -110,9 +109,7 @@ class Program:
 
         sequences = [*(x for part in parts for x in (*part.sequences, *part.outputs)), *wanted]
         self.inputs = {node for node in sequences if node.op is INPUT and node.varying}
-        self.noise = [x for x in ordered(graph.values.values()) if x.op is NOISE and x.varying]
-        # A stream draws in each step what a run draws before its first, and so keeps that order.
-        self.noise.sort(key=lambda x: not x.options["per_run"])
+        self.noise = noise.in_order(graph, sequences)
         self._uniform = noise.plain_uniform if isinstance(target, str) else target.uniform
         self._clocks = {node for node in sequences if node.op is LATE}
         self.footprint = Footprint(
