@@ -49,6 +49,40 @@ def test_the_mean_output_tends_to_the_original():
     assert "stepped" not in sp.explain(snn)
 
 
+@pytest.mark.parametrize("steps", [2, 8, 64])
+def test_the_starting_voltages_remove_the_error_in_the_mean(steps):
+    layers = [layer for _ in range(4) for layer in (nn.Conv2d(8, 8, 3, padding=1), nn.ReLU())]
+    for layer in layers[::2]:
+        nn.init.kaiming_normal_(layer.weight)
+    ann, (seen, new) = nn.Sequential(*layers), torch.randn(2, 100, 8, 8, 8)
+    snn = sp.from_ann(ann, iter(seen.split(50)))
+    halves = copy.deepcopy(snn)
+    for name, table in halves.named_buffers():
+        if name.endswith("charges"):
+            table.fill_(0.5)
+    with torch.no_grad():
+        errors = [each(new, steps=steps) - ann(new) for each in (snn, halves)]
+    corrected, plain = (error.mean((0, 2, 3)).norm() for error in errors)
+    assert corrected < 0.7 * plain
+    assert errors[0].norm() < errors[1].norm()
+
+
+def test_no_neuron_starts_so_high_that_it_fires_without_input():
+    cut_off, usual = torch.full((64, 1), 5.0), torch.ones(2000, 1)
+    snn = sp.from_ann(nn.Sequential(nn.ReLU()), [cut_off, usual])
+    assert snn(torch.tensor([[0.0], [0.1]]), steps=1).bool().tolist() == [[False], [True]]
+
+
+def test_inputs_may_be_several_and_their_batches_of_any_size():
+    class Two(nn.Module):
+        def forward(self, x, y, shift):
+            return (x + shift).relu() + y.relu()
+
+    x, y, shift = torch.randn(70, 5, 3), torch.randn(70, 5, 3), torch.tensor(2.0)
+    batches = [(x[some], y[some], shift) for some in (slice(1), slice(1, 7), slice(7, None))]
+    close(sp.from_ann(Two(), batches)(x, y, shift, steps=1024), Two()(x, y, shift), 0.02)
+
+
 def test_a_pruned_network_converts_with_its_weights_in_use():
     ann, x = nn.Sequential(nn.Linear(4, 9), nn.ReLU(), nn.Linear(9, 2)), torch.randn(50, 4)
     for layer in (ann[0], ann[2]):
@@ -117,3 +151,5 @@ def test_what_cannot_be_converted_is_refused_by_its_node(module, message):
 def test_a_relu_needs_batches():
     with pytest.raises(ValueError, match="need some batches"):
         sp.from_ann(nn.Sequential(nn.ReLU()))
+    with pytest.raises(TypeError, match="a batch holds a dict"):
+        sp.from_ann(nn.Sequential(nn.ReLU()), [{"image": torch.rand(3, 4)}])

@@ -5,103 +5,18 @@ graph, a value has the steps folded into its batch, so that the original's resha
 """
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any
 
-import torch
 from torch import Tensor, fx, nn
 
 from spiking.convert import ann_nodes
+from spiking.convert.ann_calibration import Calibration
 from spiking.convert.ann_nodes import Kind
+from spiking.convert.ann_stages import Average, Change, Converted, Repeat, Stage
 from spiking.convert.common import copy_without_history, traced_graph
 from spiking.convert.qcfs import QCFS
-from spiking.convert.thresholds import POWERS, Activations, power_for
-from spiking.layers.block import Block
-from spiking.layers.neurons import IF, LI
-from spiking.network.checks import require_count
-from spiking.network.model import NeuronModel, Value
-
-
-class HalfCharged(IF):
-    """It starts at half its threshold, so that its count of spikes is rounded, and not cut off."""
-
-    def state(self) -> Mapping[str, Value]:
-        return {"v": self.threshold / 2}
-
-
-class Scaled(NeuronModel):
-    """Gives spikes the size that they stand for."""
-
-    factor: Value
-
-    def state(self) -> Mapping[str, Value]:
-        return {}
-
-    def step(self, s: Any, dt: Tensor) -> None:
-        s.r = s.input * self.factor
-
-
-class Change(NeuronModel):
-    """The rise of its input since the step before."""
-
-    def state(self) -> Mapping[str, Value]:
-        return {"before": 0.0}
-
-    def step(self, s: Any, dt: Tensor) -> None:
-        s.r, s.before = s.input - s.before, s.input
-
-
-class Stage(nn.Module):
-    """A block, for values that have the steps folded into the batch.
-
-    Attributes:
-        thresholds: If the block ends in neurons, theirs for each power of two of steps.
-    """
-
-    thresholds: Tensor | None
-
-    def __init__(self, layers: list[Any], thresholds: Tensor | None = None) -> None:
-        super().__init__()
-        self.block = Block(*layers)
-        self.register_buffer("thresholds", thresholds)
-        if thresholds is not None:
-            first = thresholds[-1]
-            self.block.extend([HalfCharged(threshold=first, reset="subtract"), Scaled(first)])
-
-    def forward(self, x: Tensor, steps: int) -> Tensor:
-        if self.thresholds is not None:
-            # A copy, since loading a `state_dict` would otherwise write through it into the table.
-            with torch.inference_mode(False):
-                chosen = self.thresholds[power_for(steps)].clone()
-            self.block[-2]._buffers["threshold"] = self.block[-1]._buffers["factor"] = chosen
-        return self.block(x.unflatten(0, (steps, -1))).flatten(0, 1)
-
-
-class Converted(nn.Module):
-    """What `from_ann` gives. Its layers stay in evaluation mode."""
-
-    def __init__(self, stages: fx.GraphModule) -> None:
-        super().__init__()
-        self.stages = stages.eval()
-
-    def forward(self, *inputs: Tensor, steps: int = 32) -> Any:
-        """What the original gives for these inputs, as the mean over that many steps."""
-        require_count("steps", steps)
-        return self.stages(steps, *inputs)
-
-    def train(self, mode: bool = True) -> Self:
-        self.training = mode
-        return self
-
-
-class Repeat(nn.Module):
-    def forward(self, x: Tensor, steps: int) -> Tensor:
-        return x.expand(steps, *x.shape).flatten(0, 1)
-
-
-class Average(nn.Module):
-    def forward(self, x: Tensor, steps: int) -> Tensor:
-        return x.unflatten(0, (steps, -1)).mean(0)
+from spiking.layers.neurons import LI
 
 
 def from_ann(module: nn.Module, batches: Iterable[Any] = ()) -> nn.Module:
@@ -110,8 +25,8 @@ def from_ann(module: nn.Module, batches: Iterable[Any] = ()) -> nn.Module:
     It takes what the original took, and gives the mean output over those steps.
 
     Args:
-        batches: Some inputs on which to choose thresholds; a few hundred samples will do. Of a
-            tuple, such as a `DataLoader` gives, the labels are left out. A `QCFS` needs none.
+        batches: Some inputs on which to calibrate the neurons; a few hundred samples will do. Of
+            a tuple, such as a `DataLoader` gives, the labels are left out. A `QCFS` needs none.
 
     Raises:
         ValueError: For an operation that the mean over time does not pass through, by its node.
@@ -122,43 +37,11 @@ def from_ann(module: nn.Module, batches: Iterable[Any] = ()) -> nn.Module:
     graph = traced_graph(root, type(module).__name__, lambda layer: isinstance(layer, QCFS))
     traced = fx.GraphModule(root, graph)
     kinds = ann_nodes.kinds_of(traced)
-    return Converted(_Rewriter(traced, kinds, _thresholds(traced, kinds, batches)).finished())
-
-
-@torch.no_grad()
-def _thresholds(
-    traced: fx.GraphModule, kinds: dict[fx.Node, Kind], batches: Iterable[Any]
-) -> dict[fx.Node, Tensor]:
-    found, samples = {}, {}
-    for node in (each for each, kind in kinds.items() if kind is Kind.ACTIVATION):
-        layer = ann_nodes.layer_of(node)
-        if not isinstance(layer, QCFS):
-            samples[node] = Activations()
-        elif layer.top > 0:
-            found[node] = layer.top.detach().repeat(POWERS + 1)
-        else:
-            raise ann_nodes.refusal(node, "its top is not positive")
-
-    class Observer(fx.Interpreter):
-        def run_node(self, node: fx.Node) -> Any:
-            y = super().run_node(node)
-            if node in samples:
-                samples[node].add(y)
-            return y
-
-    count, seen = sum(node.op == "placeholder" for node in kinds), 0
-    like = next(traced.parameters(), None)
-    for seen, batch in enumerate([batches] if isinstance(batches, Tensor) else batches, 1):  # noqa: B007
-        given = batch[:count] if isinstance(batch, tuple | list) else [batch]
-        Observer(traced).run(*(x if like is None else x.to(like.device) for x in given))
-    for node, each in samples.items():
-        if not seen:
-            raise ann_nodes.refusal(node, "its thresholds need some batches of inputs")
-        try:
-            found[node] = each.thresholds()
-        except ValueError as error:
-            raise ann_nodes.refusal(node, str(error)) from None
-    return found
+    calibration = Calibration(traced, kinds, batches)
+    rewriter = _Rewriter(traced, kinds, calibration.thresholds())
+    converted = Converted(rewriter.finished())
+    calibration.correct_charges(converted, rewriter.stage_of)
+    return converted
 
 
 class _Rewriter:
@@ -170,6 +53,8 @@ class _Rewriter:
         self._traced, self._kinds, self._thresholds = traced, kinds, thresholds
         self._graph = fx.Graph()
         self._stages = {"repeat_in_time": Repeat(), "mean_over_time": Average()}
+        #: The stage that ends at a node of the original.
+        self.stage_of: dict[fx.Node, Stage] = {}
         self._steps = self._graph.placeholder("steps")
         #: The new node of each old one: with one value for all steps, or with the steps folded in.
         self._once: dict[fx.Node, fx.Node] = {}
@@ -214,7 +99,8 @@ class _Rewriter:
         if kind is not Kind.ACTIVATION and [self._kinds[x] in joins for x in node.users] == [True]:
             self._open[node] = x, layers
         else:
-            self._stages[name := f"{node.name}_stage"] = Stage(layers, self._thresholds.get(node))
+            self.stage_of[node] = Stage(layers, self._thresholds.get(node))
+            self._stages[name := f"{node.name}_stage"] = self.stage_of[node]
             self._timed[node] = self._graph.call_module(name, (x, self._steps))
 
     def _in_each_step(self, node: fx.Node) -> fx.Node:
