@@ -84,16 +84,23 @@ print(f"Trained in {time.perf_counter() - start:.0f} s.")
 
 
 @torch.no_grad()
-def report(title: str, scores: Callable[[Tensor], Tensor]) -> None:
+def answers_of(scores: Callable[[Tensor], Tensor]) -> Tensor:
     """`scores` may give those of several numbers of steps, along a first axis."""
-    start = time.perf_counter()
-    answers = torch.cat([scores(pictures(some)).argmax(-1) for some in test_x.split(20)], -1)
-    accuracies = (answers == test_y).float().mean(-1).view(-1)
-    text = ", ".join(f"{100 * each:.2f} %" for each in accuracies)
-    print(f"{title}, accuracy: {text} ({time.perf_counter() - start:.0f} s)", flush=True)
+    return torch.cat([scores(pictures(some)).argmax(-1) for some in test_x.split(20)], -1)
 
 
-report("The original", ann.eval().to(memory_format=torch.channels_last))
+def percentages(is_same: Tensor) -> str:
+    return ", ".join(f"{100 * each:.2f} %" for each in is_same.float().mean(-1).view(-1))
+
+
+def report(title: str, scores: Callable[[Tensor], Tensor]) -> None:
+    answers = answers_of(scores)
+    print(f"{title}, accuracy: {percentages(answers == test_y)}")
+    print(f"  Answers as the original's: {percentages(answers == original)}", flush=True)
+
+
+original = answers_of(ann.eval().to(memory_format=torch.channels_last))
+print(f"The original, accuracy: {percentages(original == test_y)}")
 batches = [pictures(some) for some in x[:1024].split(128)]
 snn = sp.from_ann(ann, batches)
 for steps in args.steps:

@@ -65,6 +65,13 @@ def test_an_onnx_model_streams(tmp_path):
     close(call({"input": x[:1], **rest}), call({"input": x[:1]}))
 
 
+def test_a_converted_relu_network_goes_to_onnx_as_calibrated(tmp_path):
+    ann = nn.Sequential(nn.Linear(4, 9), nn.ReLU(), nn.Linear(9, 9), nn.ReLU(), nn.Linear(9, 2))
+    snn = sp.from_ann(ann, x := torch.randn(50, 4))
+    call, _ = session_of(snn, x, tmp_path, steps=2)
+    close(call({"input": x})["output"], snn(x, steps=2), 1e-5)
+
+
 def test_a_network_with_delays_and_a_rule_goes_to_onnx(tmp_path):
     net = sp.Network()
     net.a, net.b = sp.Input(3), sp.Input(2, sp.Constant())
