@@ -75,6 +75,38 @@ def test_without_recurrence_the_pieces_add_up_to_the_whole_gradient(net, lengths
     close(in_pieces(net, x, lengths), whole(net, x))
 
 
+@pytest.mark.parametrize("engine", ["reference", "fused"])
+@pytest.mark.parametrize("for_v", [(torch.add, "w", "v"), "w"])
+@pytest.mark.parametrize("for_w", [(torch.detach, "v"), (torch.zeros_like, "v")])
+def test_a_learned_start_counts_though_no_gradient_passes_its_variable_on(engine, for_v, for_w):
+    net = sp.Network(engine=engine)
+    net.input = sp.Input(3)
+    net.hidden = sp.NeuronGroup(2, Arbitrary(for_v, for_w, sp.Learnable(torch.randn(2))))
+    net.out = sp.NeuronGroup(2, sp.LI(4.0))
+    net.feed, net.fc = sp.Dense(net.input, net.hidden), sp.Dense(net.hidden, net.out)
+    net.readout = sp.Readout(net.out, "trace")
+    x = spikes(5, 2, 3, rate=0.5)
+    close(in_pieces(net.double(), x, [1, 2]), whole(net, x))
+
+
+@pytest.mark.parametrize("engine", ["reference", "fused"])
+@pytest.mark.parametrize("with_readout", [False, True])
+def test_a_learned_start_may_be_all_that_has_a_gradient(engine, with_readout):
+    class Last(sp.NeuronModel):
+        first: sp.Value
+
+        def state(self):
+            return {"before": self.first}
+
+        def step(self, s, dt):
+            s.r, s.before = s.input * s.before, s.input.detach()
+
+    readout = [nn.Linear(3, 2), sp.LI(4.0)] * with_readout
+    block = sp.Block(Last(sp.Learnable(torch.randn(3))), *readout, engine=engine).double()
+    x = torch.randn(5, 2, 3).double()
+    close(in_pieces(block, x, [1, 2]), whole(block, x))
+
+
 @settings(max_examples=settings().max_examples // 2)
 @given(one_layer())
 def test_with_recurrence_and_single_steps_it_is_e_prop(net):

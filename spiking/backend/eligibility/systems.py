@@ -66,7 +66,8 @@ class _Finder:
         self._trained = influenced(nodes, (), filter(is_trained, nodes))
         active = influenced(nodes, (), [*self._trained, *(c.read for c in carries)])
         self.states: dict[str, list[Carry]] = {}
-        for carry in (each for each in carries if each.write in active):
+        # One that passes no gradient on to the next step may still have one for its start.
+        for carry in (c for c in carries if c.write in active or c.initial in self._trained):
             self.states.setdefault(carry.read.owner, []).append(carry)
         # What a run is given or draws may be static, and yet has to be recorded like a sequence.
         self._recorded = {node for node in nodes if node.op in (INPUT, NOISE, MODULE)}

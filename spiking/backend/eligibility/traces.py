@@ -202,7 +202,8 @@ class _Traces:
             own = (
                 last[name][k * span.batch : (k + 1) * span.batch] for k, name in enumerate(start)
             )
-            total = torch.stack([x.sum() for x in own]).sum()
+            # Its slopes may all be zero, if only a variable's start is trained.
+            total = torch.stack([x.sum() for x in own]).sum().requires_grad_()
             slopes = torch.autograd.grad(total, wanted, allow_unused=True, materialize_grads=True)
         shape, lead = (count, span.batch, self._size), len(system.products)
         shaped = [x.reshape(*[span.steps] * (k < lead), *shape) for k, x in enumerate(slopes)]
