@@ -57,17 +57,22 @@ class Calibration:
             self._groups.append([x.clone() for x in group])
 
     def _observe(self, inputs: Sequence[Tensor], see: Callable[[fx.Node, Tensor], None]) -> None:
-        """Runs the original, and shows each ReLU's result to `see`."""
+        """Runs the original, and shows each ReLU's result to `see`, which copies what it keeps."""
         relus = self._relus
 
         class Observer(fx.Interpreter):
             def run_node(self, node: fx.Node) -> Any:
                 y = super().run_node(node)
                 if node in relus:
-                    see(node, y.clone())  # What follows may work in place.
+                    see(node, y)
                 return y
 
         Observer(self._traced).run(*inputs)
+
+    def _results_for(self, inputs: Sequence[Tensor]) -> dict[fx.Node, Tensor]:
+        found: dict[fx.Node, Tensor] = {}
+        self._observe(inputs, lambda node, y: found.update({node: y.clone()}))
+        return found
 
     def thresholds(self) -> dict[fx.Node, Tensor]:
         """For each activation, a row for each power of two of steps."""
@@ -93,8 +98,7 @@ class Calibration:
     def correct_charges(self, converted: nn.Module, stages: Mapping[fx.Node, Stage]) -> None:
         """Brings the mean rate of each channel to the mean of its ReLU. A `QCFS` is left alone."""
         for number, group in enumerate(self._groups if self._relus else []):
-            wanted: dict[fx.Node, Tensor] = {}
-            self._observe(group, wanted.__setitem__)
+            wanted = self._results_for(group)
             # Each group counts for less than the last, so that their noise averages out.
             gain = 2 / (number + 2)
             with ExitStack() as hooks:

@@ -36,7 +36,7 @@ class Activations:
 
     def _some(self, rows: Tensor, count: int) -> Tensor:
         if rows.shape[1] <= count:
-            return rows
+            return rows.clone()
         chosen = torch.randint(rows.shape[1], (count,), generator=self._generator, device="cpu")
         return rows[:, chosen.to(rows.device)]
 
